@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from .problems import data, minpack, nist
+from .problems import data, hock_schittkowski, minpack, nist
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +37,17 @@ def test_minpack_initial_norms():
         residual = jax.jit(run.residual)(run.start)
         assert (run.start.shape, residual.shape) == ((run.n,), (run.m,)), run
         assert np.linalg.norm(residual) == pytest.approx(run.initial_norm, rel=1e-7), run
+
+
+def test_hock_schittkowski_problems_are_well_formed():
+    problems = hock_schittkowski.PROBLEMS
+    assert set(range(1, 120)) - set(problems) == {58, 67, 82, 85, 87, 94, 115}
+    for number, p in problems.items():
+        assert jax.eval_shape(p.objective, p.start).shape == (), number
+        for constraints in filter(None, (p.eq, p.ineq)):
+            assert jax.eval_shape(constraints, p.start).ndim == 1, number
+        assert {np.shape(p.lower), np.shape(p.upper)} <= {(), p.start.shape}, number
+        assert np.all(p.lower < p.upper), number
 
 
 def test_nist_circles_have_the_mean_distance_as_radius():
