@@ -19,6 +19,8 @@ import numpy as np
 from jax.nn import logsumexp
 from jax.numpy import cos, exp, log, sin
 
+import jaxlsq
+
 from . import hs_first, hs_second
 from .hs_first import Problem, define
 from .hs_second import A86, B86, C86, D86, E86, between, on_vector
@@ -403,3 +405,29 @@ P[119] = define(
 )
 
 PROBLEMS: dict[int, Problem] = hs_first.P | hs_second.P | P
+
+
+def solve(problem: Problem, constraint_method=None):
+    constrained = problem.eq is not None or problem.ineq is not None
+    return jaxlsq.minimize(
+        problem.objective,
+        np.array(problem.start, float),
+        bounds=(problem.lower, problem.upper),
+        eq=problem.eq,
+        ineq=problem.ineq,
+        constraint_method=constraint_method if constrained else None,
+    )
+
+
+def violation(problem: Problem, x) -> float:
+    x = jnp.asarray(x)
+    parts = [np.asarray(problem.lower) - x, x - np.asarray(problem.upper)]
+    parts += [] if problem.eq is None else [jnp.abs(problem.eq(x))]
+    parts += [] if problem.ineq is None else [problem.ineq(x)]
+    return float(np.max(np.concatenate(parts), initial=0))
+
+
+def is_solved(problem: Problem, x) -> bool:
+    """Feasible to 1e-6, with an objective within 1e-5 of the best known."""
+    gap = float(problem.objective(jnp.asarray(x))) - problem.optimum
+    return violation(problem, x) <= 1e-6 and gap <= 1e-5 * max(1, abs(problem.optimum))

@@ -194,3 +194,8 @@ def runs() -> list[Run]:
         Run(name, n, m, factor, _residual(name, m), _start(name, n, factor), initial, final)
         for name, n, m, factor, initial, final in rows
     ]
+
+
+def matches(run: Run, x) -> bool:
+    """Whether x is no worse than MINPACK's end: to its 8 printed digits, or zero to rounding."""
+    return bool(np.linalg.norm(run.residual(jnp.asarray(x))) <= run.final_norm * (1 + 1e-7) + 1e-12)

@@ -1,0 +1,38 @@
+"""Nonlinear least squares in JAX."""
+
+from jaxlsq import circle
+from jaxlsq._api.bands import band
+from jaxlsq._api.curve_fit import curve_fit
+from jaxlsq._api.fit import least_squares, minimize
+from jaxlsq._api.inspect import PointKind, classify, derivatives
+from jaxlsq._api.linear import linear_least_squares
+from jaxlsq._api.solution import Solution
+from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
+from jaxlsq._constraints.barrier import Barrier
+from jaxlsq._constraints.penalty import Penalty
+from jaxlsq._methods.gauss_newton import GaussNewton
+from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._methods.newton import Newton
+from jaxlsq._methods.newton_raphson import NewtonRaphson
+from jaxlsq._solver.status import Status
+
+__all__ = [
+    "AugmentedLagrangian",
+    "Barrier",
+    "GaussNewton",
+    "LevenbergMarquardt",
+    "Newton",
+    "NewtonRaphson",
+    "Penalty",
+    "PointKind",
+    "Solution",
+    "Status",
+    "band",
+    "circle",
+    "classify",
+    "curve_fit",
+    "derivatives",
+    "least_squares",
+    "linear_least_squares",
+    "minimize",
+]

@@ -1,0 +1,1 @@
+"""The entry points: check the call and choose the parts."""

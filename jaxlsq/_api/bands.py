@@ -1,0 +1,98 @@
+"""`band`: the uncertainty of any function of the fitted parameters."""
+
+import statistics
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._api.build import build_problem, spread_over
+from jaxlsq._api.solution import Solution
+from jaxlsq._arrays import epsilon, own_arithmetic
+from jaxlsq._methods.checks import check_choice
+from jaxlsq._problem.problem import Problem
+from jaxlsq._statistics.covariance import Statistics, safe_root
+from jaxlsq._statistics.student import two_sided_quantile
+
+
+class Band(NamedTuple):
+    """Pointwise intervals. Each field is shaped like the function's value.
+
+    Attributes:
+        value: The function at the fitted parameters.
+        lower: The lower end of the interval.
+        upper: The upper end.
+        stderr: The standard error; infinite where the data do not determine the value.
+    """
+
+    value: Any
+    lower: Any
+    upper: Any
+    stderr: Any
+
+
+def band(
+    fun: Callable[..., Any],
+    solution: Solution,
+    args: Any = (),
+    *,
+    level: float = 0.95,
+    kind: str = "confidence",
+    sigma: Any = 1.0,
+    absolute_sigma: bool = False,
+) -> Band:
+    """A confidence or prediction band for `fun(solution.x, *args)`, by the delta method.
+
+    Args:
+        fun: Any function of the parameters, such as the model on a fine grid.
+        solution: One fit, made with `statistics=True`. Use `jax.vmap` for a batch.
+        args: Further arguments of `fun`.
+        level: The probability that each interval covers.
+        kind: `"confidence"` for the function's true value, or `"prediction"` for a new
+            measurement of it.
+        sigma: For a prediction, what the new measurement's `sigma` would have been in the fit.
+        absolute_sigma: Whether the fit's `sigma` is the true size of the noise. If not, the size
+            comes from the residuals, and the intervals use Student's t.
+    """
+    check_choice("kind", kind, ("confidence", "prediction"))
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    if not isinstance(solution, Solution) or solution.statistics is None:
+        raise ValueError("solution must come from a fit with statistics=True.")
+    if jnp.ndim(solution.cost):
+        raise ValueError("solution holds a batch of fits. Use jax.vmap over band.")
+    problem = build_problem(fun, solution.x, args, dtype=solution.cost.dtype)
+    output, noise = problem.fun.program.output, None
+    if kind == "prediction":
+        leaves = spread_over(sigma, output, "sigma", "the value of fun")
+        leaves = [
+            leaf * (1 + 1j) if both else leaf
+            for leaf, both in zip(leaves, output.complex, strict=True)
+        ]
+        noise = output.flatten(leaves, solution.cost.dtype)
+    return _band(problem, solution.statistics, noise, float(level), bool(absolute_sigma))
+
+
+@jax.jit(static_argnames=("level", "absolute"))
+def _band(
+    problem: Problem, stats: Statistics, noise: Array | None, level: float, absolute: bool
+) -> Band:
+    with own_arithmetic():
+        value, rows = problem.plain_term(problem.fun).jacobian(problem.start)
+        quadratic = lambda matrix, rows: jnp.sum(rows * (matrix @ rows), axis=0)
+        variance = quadratic(stats._determined, rows) * (1 if absolute else stats._variance)
+        if noise is not None:
+            variance += noise**2 * (1 if absolute else stats._variance)
+        # A combination such as a·b is determined if its terms along the null space cancel.
+        gross = quadratic(jnp.abs(stats._null), jnp.abs(rows))
+        unknown = quadratic(stats._null, rows) > epsilon(value) ** 0.5 * gross
+        if absolute:
+            reach: Any = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        else:
+            unknown |= stats.dof <= 0
+            reach = two_sided_quantile(level, jnp.maximum(stats.dof, 1), value.dtype)
+        stderr = jnp.where(unknown, jnp.inf, safe_root(variance))
+        parts = value, value - reach * stderr, value + reach * stderr, stderr
+        return Band(*map(problem.fun.program.output.unflatten, parts))

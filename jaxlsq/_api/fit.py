@@ -1,0 +1,144 @@
+"""`least_squares` and `minimize`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxlsq._api.build import build_problem
+from jaxlsq._api.run import run
+from jaxlsq._api.settings import choose_control, choose_settings, resolve_method
+from jaxlsq._api.solution import Solution
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = "lm",
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraint_method: Any = None,
+    fixed: Any = None,
+    sigma: Any = None,
+    mask: Any = None,
+    loss: str | Callable[..., Any] = "linear",
+    f_scale: Any = 1.0,
+    tol: Any = None,
+    max_iterations: Any = None,
+    history: bool = False,
+    statistics: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimise ½‖F‖², where F = `fun(x, *args)`.
+
+    The call works under `jit`, `vmap` and `grad`. A numerical failure never raises: it is that
+    fit's `status`, and the fit then has zero derivative.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxlsq
+        >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([8.0, 4.0, 2.0])
+        >>> decay = lambda p, t, y: p["a"] * p["b"] ** t - y
+        >>> solution = jaxlsq.least_squares(decay, {"a": 5.0, "b": 1.0}, args=(t, y))
+        >>> bool(solution.success), round(float(solution.x["b"]), 4)
+        (True, 0.5)
+
+    Args:
+        fun: The residuals, written with `jax.numpy`: an array of any shape or a pytree of arrays,
+            real or complex.
+        x0: The start: a number, an array or a pytree. A flat list or tuple of scalars becomes one
+            vector, and integers become floats.
+        args: Further arguments of `fun`, `eq` and `ineq`. Arrays, floats and lists of numbers are
+            data. Anything else, such as an integer, a string or a shape, is passed as it is.
+        method: `"lm"`, `"gauss-newton"`, `"newton"` or `"newton-raphson"`; a settings object such
+            as `LevenbergMarquardt(linear_solver="qr")`; or an optax optimiser.
+        bounds: `(lower, upper)`, each a number or shaped like `x0`, with ±inf for none. A dict may
+            leave keys out. `fun` is never evaluated outside, and a start outside is moved in.
+        eq: Constraints `eq(x, *args) == 0`.
+        ineq: Constraints `ineq(x, *args) <= 0`.
+        constraint_method: `AugmentedLagrangian()` (the default), `Penalty()` or `Barrier()`.
+        fixed: Booleans shaped like `x0`, true for the parameters that keep their starting values.
+            Where `x0` is a dict, a list of its keys works too.
+        sigma: Divides the residuals: a number, one value for each, or their m × m covariance.
+        mask: True for the residuals that count. The data of the others may be NaN.
+        loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"`, `"arctan"`, `"tukey"`, or a function
+            ρ(z). The cost becomes ½ Σ c² ρ(F²/c²), as in SciPy.
+        f_scale: The c above: the size of residual at which the loss starts to soften.
+        tol: The relative accuracy wanted. The default is eps^¾ of the dtype.
+        max_iterations: The most steps to try. The default is 1,000; five times that with `eq` or
+            `ineq`, and twenty times for an optax optimiser.
+        history: Whether to record the path in `solution.history`.
+        statistics: Whether to compute `solution.statistics`.
+        verbose: Whether to print a line for each iteration, through a host callback.
+
+    Returns:
+        The `Solution`.
+
+    Raises:
+        ValueError: An argument has the wrong shape or value.
+        TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
+    """
+    method = resolve_method(method)
+    problem = build_problem(
+        fun,
+        x0,
+        args,
+        bounds=bounds,
+        eq=eq,
+        ineq=ineq,
+        fixed=fixed,
+        sigma=sigma,
+        mask=mask,
+        loss=loss,
+        f_scale=f_scale,
+        preconditioner=getattr(method, "preconditioner", None),
+    )
+    settings = choose_settings(problem, method, constraint_method, statistics)
+    return run(
+        problem, choose_control(problem, settings, tol, max_iterations, history, verbose), settings
+    )
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: Any = "newton",
+    bounds: Any = None,
+    eq: Callable[..., Any] | None = None,
+    ineq: Callable[..., Any] | None = None,
+    constraint_method: Any = None,
+    fixed: Any = None,
+    tol: Any = None,
+    max_iterations: Any = None,
+    history: bool = False,
+    verbose: bool = False,
+) -> Solution:
+    """Minimise the scalar `fun(x, *args)`.
+
+    The arguments are those of `least_squares`. `method` is `"newton"`, `"newton-raphson"`, their
+    settings objects, or an optax optimiser.
+
+    Example:
+        >>> import jaxlsq
+        >>> nearest = jaxlsq.minimize(lambda x: x @ x, [2.0, 0.0], ineq=lambda x: 1 - x.sum())
+        >>> [round(float(v), 4) for v in (*nearest.x, nearest.multipliers.ineq)]
+        [0.5, 0.5, 1.0]
+    """
+    method = resolve_method(method)
+    problem = build_problem(
+        fun,
+        x0,
+        args,
+        is_least_squares=False,
+        bounds=bounds,
+        eq=eq,
+        ineq=ineq,
+        fixed=fixed,
+        preconditioner=getattr(method, "preconditioner", None),
+    )
+    settings = choose_settings(problem, method, constraint_method, statistics=False)
+    return run(
+        problem, choose_control(problem, settings, tol, max_iterations, history, verbose), settings
+    )

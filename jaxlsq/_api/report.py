@@ -1,0 +1,123 @@
+"""A solution as text."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlsq._arrays import is_traced
+from jaxlsq._solver.status import MESSAGES, Status
+
+# A report should fit on a screen.
+_MOST_ROWS = 30
+# Past this, two parameters trade off so freely that their separate errors mislead.
+_STRONG_CORRELATION = 0.9
+
+
+def is_readable(solution: Any) -> bool:
+    """False under tracing, and for a pytree of shapes or axes in the form of a solution."""
+    return not is_traced(solution) and isinstance(
+        solution.status, jax.Array | np.ndarray | np.generic
+    )
+
+
+def message(solution: Any) -> str:
+    if not is_readable(solution):
+        return "The status is not known until the traced function has run."
+    status = np.asarray(solution.status)
+    if status.ndim == 0:
+        text = MESSAGES[Status(int(status))]
+        if status == Status.MAX_ITERATIONS and solution.violation > 0:
+            text += " With a penalty schedule, add larger weights to meet the constraints."
+        return text
+    codes, counts = np.unique(status, return_counts=True)
+    return "\n".join(
+        f"{count} of {status.size} {Status(code).name}: {MESSAGES[Status(code)]}"
+        for code, count in zip(codes, counts, strict=True)
+    )
+
+
+def entries(tree: Any, batch_axes: int = 0, root: str = "x") -> Iterator[tuple[str, np.ndarray]]:
+    """Each number of a pytree under a readable name, with the batch axes first."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = root + jax.tree_util.keystr(path)
+        leaf = np.asarray(leaf)
+        for index in np.ndindex(leaf.shape[batch_axes:]):
+            yield name + (str(list(index)) if index else ""), leaf[(..., *index)]
+
+
+def table(header: list[str], rows: Iterator[list[str]]) -> list[str]:
+    """Aligned lines, cut short if there are many."""
+    shown = [header]
+    for row in rows:
+        if len(shown) > _MOST_ROWS:
+            shown.append(["..."] + [""] * (len(header) - 1))
+            break
+        shown.append(row)
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in shown
+    ]
+
+
+def describe(solution: Any) -> str:
+    return "\n".join(_one(solution) if np.ndim(solution.status) == 0 else _many(solution))
+
+
+def _one(solution: Any) -> list[str]:
+    stats = solution.statistics
+    figures = f"  cost {float(solution.cost):.8g}, iterations {int(solution.iterations)}, "
+    figures += f"optimality {float(solution.optimality):.2g}"
+    if solution.violation != 0 or jax.tree.reduce(
+        lambda n, a: n + a.size, solution.multipliers[:2], 0
+    ):
+        figures += f", violation {float(solution.violation):.2g}"
+    lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
+    rows = ([name, f"{value.item():.8g}"] for name, value in entries(solution.x))
+    if stats is None:
+        return lines + table(["parameter", "value"], rows)
+    errors = (f"± {error.item():.4g}" for _, error in entries(stats.stderr))
+    with_errors = ([*row, error] for row, error in zip(rows, errors, strict=True))
+    lines += table(["parameter", "value", "std. error"], with_errors)
+    lines.append(
+        f"  rank {int(stats.rank)}, degrees of freedom {int(stats.dof)}, "
+        f"reduced chi-square {float(stats.reduced_chi2):.6g}, condition {float(stats.condition):.3g}"
+    )
+    names, correlation = _flat_names(solution.x), np.asarray(stats.correlation)
+    strong = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1))
+    if len(strong):
+        pairs = ([f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}"] for i, j in strong)
+        lines += table(["strong correlation", ""], pairs)
+    return lines
+
+
+def _flat_names(x: Any) -> list[str]:
+    """A name for each row of the covariance."""
+    names, found = [], entries(x)
+    for leaf in jax.tree.leaves(x):
+        own = [next(found)[0] for _ in range(leaf.size)]
+        parts = (".real", ".imag") if np.iscomplexobj(leaf) else ("",)
+        names += [name + part for part in parts for name in own]
+    return names
+
+
+def _many(solution: Any) -> list[str]:
+    success = np.asarray(solution.success)
+    lines = [f"{success.size} fits, {success.sum()} converged"]
+    lines += ["  " + line for line in solution.message.splitlines()]
+    if not success.any():
+        return lines
+    cost, iterations = (np.asarray(a)[success] for a in (solution.cost, solution.iterations))
+    lines.append(
+        f"  Over those that converged: median cost {np.median(cost):.6g}, "
+        f"iterations {iterations.min()} to {iterations.max()}"
+    )
+    rows = (
+        [name, f"{values[success].mean():.8g}", f"{values[success].std():.4g}"]
+        for name, values in entries(solution.x, success.ndim)
+    )
+    return lines + table(["parameter", "mean", "spread"], rows)

@@ -1,0 +1,219 @@
+"""From the user's choice of method to the parts of a solve."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxlsq._arrays import is_traced
+from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
+from jaxlsq._constraints.outer import MOST_WEIGHTS
+from jaxlsq._methods import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
+from jaxlsq._problem.layout import is_scalar, namespace
+from jaxlsq._problem.problem import Problem
+from jaxlsq._problem.traced import derivative_modes
+from jaxlsq._solve.answer import Plan
+from jaxlsq._solver.state import Control
+from jaxlsq._solver.stopping import default_tolerance
+
+_METHODS: dict[str, tuple[type, Any]] = {
+    "lm": (levenberg_marquardt.LevenbergMarquardt, levenberg_marquardt.rule),
+    "gauss-newton": (gauss_newton.GaussNewton, gauss_newton.rule),
+    "newton": (newton.Newton, newton.rule),
+    "newton-raphson": (newton_raphson.NewtonRaphson, newton_raphson.rule),
+}
+_TREATMENTS: dict[type, Any] = {
+    augmented_lagrangian.AugmentedLagrangian: augmented_lagrangian.treatment,
+    penalty.Penalty: penalty.treatment,
+    barrier.Barrier: barrier.treatment,
+}
+# The hardest NIST start takes about half of this. Constraints take several descents, and a
+# first-order method takes many more steps.
+_ITERATIONS = 1000
+_CONSTRAINED_FACTOR = 5
+_FIRST_ORDER_FACTOR = 20
+# Past this many parameters the n³ of a dense step outweighs the iterations of a matrix-free one.
+_LARGEST_DENSE = 1000
+# Nor is a dense step the default where J alone would take this much memory.
+_LARGEST_JACOBIAN_BYTES = 2**31
+# Dense work that needs more than this is refused, rather than left to exhaust the memory.
+_MOST_DENSE_BYTES = 2**33
+# The n × n matrices that a dense solve, or a covariance, holds at once.
+_DENSE_MATRICES = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Everything but the problem that selects a compiled solver."""
+
+    method: Any
+    constraint_method: Any
+    matrix_free: bool
+    statistics: bool = False
+    as_scipy: bool = False  # the covariance that SciPy's curve_fit would give
+
+    def plan(self, is_least_squares: bool) -> Plan:
+        method = self.method
+        if optimiser.is_optimiser(method):
+            checker = (
+                levenberg_marquardt.LevenbergMarquardt() if is_least_squares else newton.Newton()
+            )
+            rule = optimiser.rule(method, _rule(checker))
+        else:
+            rule = _rule(method)
+        if self.matrix_free:
+            rule = rule._replace(linear_solver="cg")
+        constraints = self.constraint_method
+        treatment = _TREATMENTS[type(constraints)](constraints)
+        return Plan(rule, treatment, getattr(constraints, "schedule", None))
+
+
+def _rule(method: Any) -> Any:
+    return next(rule(method) for kind, rule in _METHODS.values() if isinstance(method, kind))
+
+
+def resolve_method(method: Any) -> Any:
+    if isinstance(method, str) and method in _METHODS:
+        return _METHODS[method][0]()
+    if any(isinstance(method, kind) for kind, _ in _METHODS.values()) or optimiser.is_optimiser(
+        method
+    ):
+        return method
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
+        f"method must be one of {', '.join(map(repr, _METHODS))}, a settings object such as "
+        f"LevenbergMarquardt(), or an optax optimiser such as optax.adam(0.01); got {method!r}."
+    )
+
+
+def choose_settings(
+    problem: Problem, method: Any, constraint_method: Any, statistics: bool
+) -> Settings:
+    if constraint_method is not None and type(constraint_method) not in _TREATMENTS:
+        raise TypeError(
+            "constraint_method must be AugmentedLagrangian(), Penalty() or Barrier(), "
+            f"not {constraint_method!r}."
+        )
+    constrained = problem.eq is not None or problem.ineq is not None
+    if constraint_method is not None and not constrained:
+        raise ValueError(
+            "constraint_method applies to eq and ineq, and neither was given. Bounds need none."
+        )
+    name = type(method).__name__
+    needs_residuals = levenberg_marquardt.LevenbergMarquardt | gauss_newton.GaussNewton
+    if not problem.is_least_squares and isinstance(method, needs_residuals):
+        raise ValueError(f"method {name} needs residuals. Use least_squares, or method='newton'.")
+    for label, part in (("fun", problem.fun), ("eq", problem.eq), ("ineq", problem.ineq)):
+        if part is None:
+            continue
+        modes = derivative_modes(part.program)
+        if not modes.forward and not modes.reverse:
+            raise TypeError(
+                f"JAX cannot differentiate {label}. Give any callback in it a custom_jvp."
+            )
+        exact = not problem.is_least_squares or isinstance(
+            method, newton.Newton | newton_raphson.NewtonRaphson
+        )
+        if modes.second is None and exact:
+            raise TypeError(
+                f"This method needs second derivatives of {label}, and JAX has none. "
+                "Use least_squares with method='lm'."
+            )
+    matrix_free = _is_matrix_free(problem, method, constrained, statistics)
+    return Settings(
+        method,
+        constraint_method or augmented_lagrangian.AugmentedLagrangian(),
+        matrix_free,
+        bool(statistics),
+    )
+
+
+def _is_matrix_free(problem: Problem, method: Any, constrained: bool, statistics: bool) -> bool:
+    size = len(problem.parameters) - (problem.removed or b"").count(1)
+    solver = getattr(
+        method, "linear_solver", "auto" if optimiser.is_optimiser(method) else "cholesky"
+    )
+    # A few columns are summed as they are made, and never stored.
+    jacobian = problem.fun.program.output.size * size * problem.parameters.dtype.itemsize
+    jacobian *= size > 8 or solver == "qr"
+    large = size > _LARGEST_DENSE or (size > 100 and jacobian > _LARGEST_JACOBIAN_BYTES)
+    matrix_free = solver == "cg" or (
+        solver == "auto" and (large or problem.preconditioner is not None)
+    )
+    if statistics:
+        refuse_if_too_dense(
+            problem,
+            "statistics=True",
+            "Leave it off, and get the variance of the few quantities that you need by differentiating the solution with respect to the data.",
+        )
+    if constrained:
+        refuse_if_too_dense(
+            problem,
+            "eq or ineq",
+            "Use bounds, or add the constraints to the residuals as a penalty.",
+        )
+    if not matrix_free and size > 8:
+        refuse_if_too_dense(
+            problem,
+            f"linear_solver={solver!r}",
+            "Use linear_solver='cg' with LevenbergMarquardt, GaussNewton or Newton.",
+        )
+    return matrix_free
+
+
+def refuse_if_too_dense(problem: Problem, what: str, instead: str) -> None:
+    size = len(problem.parameters) - (problem.removed or b"").count(1)
+    rows, itemsize = problem.fun.program.output.size, problem.parameters.dtype.itemsize
+    needed = itemsize * size * (_DENSE_MATRICES * size + rows * (size > 8))
+    if needed > _MOST_DENSE_BYTES:
+        raise ValueError(
+            f"{what} needs dense matrices over {size:,} parameters and {rows:,} residuals: about "
+            f"{needed / 1e9:,.1f} GB of memory, of which each n × n matrix takes "
+            f"{itemsize * size**2 / 1e9:,.1f} GB. {instead}"
+        )
+
+
+def choose_control(
+    problem: Problem,
+    settings: Settings,
+    tol: Any,
+    max_iterations: Any,
+    history: bool,
+    verbose: bool,
+) -> Control:
+    if tol is None:
+        tol = default_tolerance(problem.parameters)
+    elif not is_scalar(tol) or (not is_traced(tol) and not 0 <= tol < 1):
+        raise ValueError(f"tol is relative, and must be a number in [0, 1); got {tol!r}.")
+    constrained = problem.eq is not None or problem.ineq is not None
+    if max_iterations is None:
+        max_iterations = _ITERATIONS * (_CONSTRAINED_FACTOR if constrained else 1)
+        max_iterations *= _FIRST_ORDER_FACTOR if optimiser.is_optimiser(settings.method) else 1
+    elif is_traced(max_iterations):
+        if history and not constrained:
+            raise TypeError("max_iterations sets the size of the history, so it cannot be traced.")
+    elif not (
+        (isinstance(max_iterations, numbers.Real) or getattr(max_iterations, "shape", None) == ())
+        and 0 <= max_iterations < 2**31
+        and max_iterations == int(max_iterations)
+    ):
+        raise ValueError(
+            f"max_iterations must be a whole number, zero or more; got {max_iterations!r}."
+        )
+    rows = 0
+    if history and problem.is_equality.size:
+        rows = 1 + len(getattr(settings.constraint_method, "schedule", None) or range(MOST_WEIGHTS))
+    elif history:
+        rows = 1 + int(max_iterations)
+        needed = rows * len(problem.parameters) * problem.parameters.dtype.itemsize
+        if needed > _MOST_DENSE_BYTES // 4:
+            raise ValueError(
+                f"history=True needs {needed / 1e9:,.1f} GB. Lower max_iterations, or use verbose=True."
+            )
+    return Control(
+        namespace(tol).asarray(tol, problem.parameters.dtype),
+        namespace(max_iterations).asarray(max_iterations, np.int32),
+        rows,
+        bool(verbose),
+    )

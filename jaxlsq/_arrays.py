@@ -1,0 +1,110 @@
+"""Small helpers on arrays and pytrees that every layer uses."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+Function = Callable[[Array], Array]
+
+
+def epsilon(like: Any) -> float:
+    """The machine epsilon of an array's dtype, as a Python float so that it promotes nothing."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_inexact(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
+
+
+def choose(condition: Any, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def first_match(cases: list[tuple[Any, Any]], otherwise: Any) -> Array:
+    """The status paired with the first true condition."""
+    result = jnp.asarray(otherwise, jnp.int32)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.asarray(status, jnp.int32), result)
+    return result
+
+
+def positive_or_one(values: Array) -> Array:
+    """A divisor that is safe where `values` is zero."""
+    return jnp.where(values > 0, values, 1)
+
+
+def finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def largest(values: Array) -> Array:
+    """The maximum norm, zero for an empty array."""
+    return jnp.max(jnp.abs(values), initial=0)
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for an index known to be in range, as a slice and not a gather."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, row: Array) -> Array:
+    """`array.at[index].set(row)` likewise."""
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any leaf differs from one device to the next."""
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in leaves))
+
+
+def vary_along(axes: frozenset[Any], tree: T) -> T:
+    """Mark every leaf as varying along these `shard_map` axes."""
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def vary_like(like: Any, tree: T) -> T:
+    return vary_along(varying_axes(like), tree)
+
+
+def shard_count(array: Any) -> int:
+    """The number of devices over which the compiler may have spread this array."""
+    mesh = jax.typeof(array).sharding.mesh
+    return math.prod(size for name, size in mesh.shape.items() if name not in mesh.manual_axes)
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` whose state may start from constants inside `shard_map`."""
+    axes = varying_axes(state)
+    return lax.while_loop(keep_going, lambda s: vary_along(axes, body(s)), vary_along(axes, state))
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """Settings under which the solver's code is traced, whatever the user's are.
+
+    Accelerators otherwise round the inputs of a matrix product to 8 or 11 bits. The user's
+    functions have been traced already, and keep the user's settings.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

@@ -1,0 +1,1 @@
+"""Running many fits: in chunks, over devices, and from checkpoints."""

@@ -1,0 +1,1 @@
+"""General constraints: the outer loop and the merit functions that it minimises."""

@@ -1,0 +1,99 @@
+"""Dense symmetric systems, in forms that stay fast under `vmap`."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxlsq._arrays import epsilon, positive_or_one
+
+# Up to this size plain arithmetic is as fast as a library call, or faster (ten times at n = 3), and
+# a product of two matrices is still small enough to stay inside the solver's kernel.
+LARGEST_INLINE = 15
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """A matrix-vector product that fuses with its neighbours, which a batched `dot` does not."""
+    return jnp.sum(matrix * vector[None, :], axis=1)
+
+
+def product(left: Array, right: Array) -> Array:
+    if max(*left.shape, *right.shape) > LARGEST_INLINE:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+def inner(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b)
+
+
+def diagonal(matrix: Array) -> Array:
+    size = matrix.shape[0]
+    return matrix.reshape(-1)[:: size + 1]
+
+
+def add_diagonal(matrix: Array, values: Array) -> Array:
+    return jnp.where(np.eye(len(values), dtype=bool), matrix + values[None, :], matrix)
+
+
+def restrict(matrix: Array, free: Array | None) -> Array:
+    """The matrix on the free coordinates, and the identity on the others."""
+    if free is None:
+        return matrix
+    return jnp.where(free[:, None] & free[None, :], matrix, np.eye(len(free), dtype=matrix.dtype))
+
+
+def rank_tolerance(like: Array) -> float:
+    """Singular values below this, for unit columns, are rounding error.
+
+    A Jacobian is computed through many operations, so its error is well above one epsilon:
+    the bound is 3e-13 in float64 and 3e-6 in float32.
+    """
+    return epsilon(like) ** 0.8
+
+
+def solve_positive(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """Solve a symmetric system by Cholesky elimination.
+
+    Also returns the smallest pivot as a share of its diagonal entry. That has no unit, is
+    positive exactly when the matrix is positive definite, and bounds the reciprocal of the
+    scaled condition number from above.
+    """
+    solution, pivot = _solve_columns(matrix, vector[:, None])
+    return solution[:, 0], pivot
+
+
+def invert_positive(matrix: Array) -> tuple[Array, Array]:
+    """The inverse, and the pivot that `solve_positive` describes."""
+    return _solve_columns(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _solve_columns(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    if len(matrix) > LARGEST_INLINE:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        solution, pivots = cho_solve((factor, True), columns), diagonal(factor) ** 2
+    else:
+        solution, pivots = _eliminate(matrix, columns)
+    shares = pivots / positive_or_one(diagonal(matrix))
+    return solution, jnp.min(jnp.where(shares > 0, shares, 0))
+
+
+def _eliminate(matrix: Array, columns: Array) -> tuple[Array, Array]:
+    """The square-root-free form of Cholesky's method, clearing above each pivot as well as below.
+
+    That leaves a diagonal system and needs no substitution, so one small kernel serves every
+    column and runs across the whole batch.
+    """
+    size = len(matrix)
+    rows = np.arange(size, dtype=np.int32)[:, None]
+
+    def clear_column(table: Array, column: Array) -> tuple[Array, None]:
+        row = lax.dynamic_index_in_dim(table, column, 0, allow_negative_indices=False)
+        entries = lax.dynamic_index_in_dim(table, column, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, column, 1, allow_negative_indices=False)
+        return table - jnp.where(rows == column, 0, entries / pivot) * row, None
+
+    table = jnp.concatenate([matrix, columns], axis=1)
+    table, _ = lax.scan(clear_column, table, rows[:, 0])
+    pivots = table.reshape(-1)[:: table.shape[1] + 1]
+    return table[:, size:] / pivots[:, None], pivots

@@ -1,0 +1,1 @@
+"""One file for each method. A method supplies its step and its damping rule."""

@@ -1,0 +1,63 @@
+"""Gauss–Newton: J s ≈ −F, with a backtracking line search."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._methods.checks import check_linear_solver
+from jaxlsq._solver.task import Minimiser, Outcome, Rule
+
+# Below this share of the promised gain a step has overshot, so the next is no longer.
+_OVERSHOT = 0.25
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GaussNewton:
+    """Steps that solve J s ≈ −F in the least-squares sense.
+
+    Where J lacks full rank the step is the shortest such one. The history's `damping` is
+    1/t − 1 for a step of length t.
+
+    Attributes:
+        linear_solver: As for `LevenbergMarquardt`.
+        line_search: Whether to shorten a step until it lowers the cost. With `False`, every step
+            is taken in full.
+        preconditioner: As for `LevenbergMarquardt`.
+    """
+
+    linear_solver: str = "auto"
+    line_search: bool = True
+    preconditioner: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_linear_solver(self.linear_solver, self.preconditioner)
+
+
+def rule(settings: GaussNewton) -> Rule:
+    return Rule(
+        shortened_step,
+        _backtrack if settings.line_search else never_shorten,
+        first_damping=0.0,
+        descends=settings.line_search,
+        damped=False,
+        linear_solver=settings.linear_solver,
+    )
+
+
+def shortened_step(minimiser: Minimiser, damping: Array) -> tuple[Array, Array]:
+    step, quality = minimiser(jnp.zeros_like(damping))
+    return step / (1 + damping), quality
+
+
+def never_shorten(damping: Array, outcome: Outcome) -> Array:
+    return damping
+
+
+def _backtrack(damping: Array, outcome: Outcome) -> Array:
+    """Cut the length by 2, 4, 8… on failures in a row, and quadruple it after a good step."""
+    shrink = jnp.exp2(outcome.rejections.astype(damping.dtype))
+    factor = jnp.where(outcome.ratio > _OVERSHOT, 0.25, shrink)
+    return jnp.clip((1 + damping) * factor - 1, 0, float(jnp.finfo(damping.dtype).max) ** 0.5)

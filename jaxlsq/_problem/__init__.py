@@ -1,0 +1,1 @@
+"""The user's call as a flat problem, and local models of it."""

@@ -1,0 +1,193 @@
+"""A function of one real vector to minimise, and its derivatives at a point."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlsq._arrays import Function, vary_like
+from jaxlsq._linalg.box import Box
+from jaxlsq._linalg.sums import fused_sums
+from jaxlsq._problem.traced import Modes
+
+# Fusing repeats the function's code once for each column of J, or each entry of the Hessian, and
+# keeps n²/2 running sums in registers. Past these sizes a stored J and a matrix product are
+# faster, and compile sooner.
+_MOST_FUSED_COLUMNS = 8
+_MOST_FUSED_EQUATIONS = 1200
+
+
+class Sums(NamedTuple):
+    """What one pass over the data gives. A part that was not asked for is None."""
+
+    cost: Array
+    gradient: Array
+    gram: Array | None = None  # JᵀJ, plus the Hessian of a scalar term
+    second: Array | None = None  # Σ Fᵢ ∇²Fᵢ
+
+
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """A function of the flat parameters, and what is known about differentiating it."""
+
+    function: Function
+    modes: Modes
+    equations: float  # the length of its code; infinite if that holds a loop
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+    def then(self, outer: Function) -> "Term":
+        return dataclasses.replace(self, function=lambda x: outer(self.function(x)))
+
+    def fuses(self, size: int, order: int = 1) -> bool:
+        copies = size if order == 1 else size * (size + 1)
+        short = copies * self.equations <= _MOST_FUSED_EQUATIONS
+        smooth = order == 1 or self.modes.second is not None
+        return self.modes.forward and smooth and size <= _MOST_FUSED_COLUMNS and short
+
+    def jacobian(self, x: Array) -> tuple[Array, Array]:
+        """The value and the transposed Jacobian, with a row for each parameter."""
+        if self.modes.forward:
+            value, push = jax.linearize(self.function, x)
+            return value, jax.vmap(push)(vary_like(x, jnp.eye(len(x), dtype=x.dtype)))
+        value, pull = jax.vjp(self.function, x)
+        units = vary_like(value, jnp.eye(len(value), dtype=x.dtype))
+        return value, jax.vmap(pull)(units)[0].T
+
+    def weighted_gradient(self, x: Array, weights: Array) -> Array:
+        """Jᵀ weights."""
+        if self.modes.reverse:
+            value, pull = jax.vjp(self.function, x)
+            return pull(vary_like(value, weights))[0]
+        return self.jacobian(x)[1] @ weights
+
+    def weighted_hessian(self, x: Array, weights: Array) -> Array:
+        """Σ weightsᵢ ∇²Fᵢ. NaN where JAX has no second derivative."""
+        if self.modes.second is None:
+            return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
+        if self.fuses(len(x), order=2):
+            entries = _second_derivatives(self.function, x)
+            return symmetric_from(fused_sums([weights * entry for entry in entries]), len(x))
+        outer, inner = self.modes.second
+        hessian = outer(inner(lambda x: jnp.sum(weights * self.function(x))))(x)
+        return (hessian + hessian.T) / 2
+
+
+def stacked(terms: Sequence[Term]) -> Term:
+    """Several terms as one, with the derivatives that all of them have."""
+    modes = [term.modes for term in terms]
+    seconds = {mode.second for mode in modes} - {Modes().second}
+    second = Modes().second if not seconds else seconds.pop() if len(seconds) == 1 else None
+    return Term(
+        lambda x: jnp.concatenate([term(x) for term in terms]),
+        Modes(all(mode.forward for mode in modes), all(mode.reverse for mode in modes), second),
+        sum(term.equations for term in terms),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """½ Σ ‖residuals‖² + Σ scalars, inside a box. A scalar term returns a vector to be summed."""
+
+    residuals: tuple[Term, ...] = ()
+    scalars: tuple[Term, ...] = ()
+    box: Box | None = None
+
+    @property
+    def is_least_squares(self) -> bool:
+        return not self.scalars
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.residuals + self.scalars
+
+    @property
+    def has_hessian(self) -> bool:
+        return all(term.modes.second is not None for term in self.terms)
+
+    def cost(self, x: Array) -> Array:
+        squares = [jnp.sum(term(x) ** 2) / 2 for term in self.residuals]
+        return total(squares + [jnp.sum(term(x)) for term in self.scalars])
+
+    def plain_gradient(self, x: Array) -> Array:
+        """The gradient in a form that is cheap to differentiate again."""
+        reverse = all(term.modes.reverse for term in self.terms)
+        return (jax.grad if reverse else jax.jacfwd)(self.cost)(x)
+
+    def sums(self, x: Array, *, gram: bool = False, second: bool = False) -> Sums:
+        parts = [_residual_sums(term, x, gram, second) for term in self.residuals]
+        return total(parts + [_scalar_sums(term, x, gram, second) for term in self.scalars])
+
+    def second(self, x: Array) -> Array:
+        return total([term.weighted_hessian(x, term(x)) for term in self.residuals])
+
+
+def total(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: functools.reduce(operator.add, leaves), *parts)
+
+
+def _units(x: Array) -> list[Array]:
+    """Unit tangents as constants, so that the compiler can fold them in."""
+    return vary_like(x, list(np.eye(len(x), dtype=x.dtype)))
+
+
+def columns_of(function: Function, x: Array) -> tuple[Array, list[Array]]:
+    value, push = jax.linearize(function, x)
+    return value, [push(unit) for unit in _units(x)]
+
+
+def _second_derivatives(function: Function, x: Array) -> list[Array]:
+    """∂²F/∂xᵢ∂xⱼ for j ≤ i, row by row."""
+    units = _units(x)
+    _, push = jax.linearize(lambda x: columns_of(function, x)[1], x)
+    return [entry for i, unit in enumerate(units) for entry in push(unit)[: i + 1]]
+
+
+def pair_products(columns: list[Array]) -> list[Array]:
+    return [a * b for i, a in enumerate(columns) for b in columns[: i + 1]]
+
+
+def symmetric_from(lower: Sequence[Array], size: int) -> Array:
+    """The matrix whose lower triangle, row by row, is given."""
+    pairs = ((max(i, j), min(i, j)) for i in range(size) for j in range(size))
+    return jnp.stack([lower[i * (i + 1) // 2 + j] for i, j in pairs]).reshape(size, size)
+
+
+def grouped_sums(*groups: list[Array]) -> list[list[Array]]:
+    sums = iter(fused_sums([term for group in groups for term in group]))
+    return [[next(sums) for _ in group] for group in groups]
+
+
+def _residual_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:
+    size = len(x)
+    if not term.fuses(size, order=2 if second else 1):
+        if not gram:
+            value = term(x)
+            return Sums(jnp.sum(value**2) / 2, term.weighted_gradient(x, value))
+        value, rows = term.jacobian(x)
+        hessian = term.weighted_hessian(x, value) if second else None
+        return Sums(jnp.sum(value**2) / 2, rows @ value, rows @ rows.T, hessian)
+    value, columns = columns_of(term.function, x)
+    (square,), gradient, products, bends = grouped_sums(
+        [value * value],
+        [value * column for column in columns],
+        pair_products(columns) if gram else [],
+        [value * entry for entry in _second_derivatives(term.function, x)] if second else [],
+    )
+    matrices = (symmetric_from(lower, size) if lower else None for lower in (products, bends))
+    return Sums(square / 2, jnp.stack(gradient), *matrices)
+
+
+def _scalar_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:
+    value = term(x)
+    ones = jnp.ones_like(value)
+    hessian = term.weighted_hessian(x, ones) if gram else None
+    zeros = jnp.zeros((len(x), len(x)), x.dtype) if second else None
+    return Sums(jnp.sum(value), term.weighted_gradient(x, ones), hessian, zeros)

@@ -1,0 +1,168 @@
+"""The user's call as a pytree of arrays: everything that a solution depends on."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlsq._arrays import Function, is_inexact
+from jaxlsq._linalg.box import Box
+from jaxlsq._problem.layout import Layout
+from jaxlsq._problem.losses import LOSSES, mean_slope, soften
+from jaxlsq._problem.objective import Objective, Term, stacked
+from jaxlsq._problem.reading import entries_read
+from jaxlsq._problem.traced import Modes, Traced, derivative_modes
+from jaxlsq._problem.weights import Weights, stand_in_for_masked
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Functions of the unknowns: the flat parameters, less those known to be fixed."""
+
+    fun: Traced
+    parameters: Array  # the start, with the values of the fixed parameters
+    layout: Layout = _static()
+    is_least_squares: bool = _static(True)
+    removed: bytes | None = _static(None)  # a flag for each parameter fixed at trace time
+    held: Array | None = None  # flags known only at run time; these act as equal bounds
+    bounds: Box | None = None
+    eq: Traced | None = None
+    ineq: Traced | None = None
+    weights: Weights = Weights()
+    loss: str = _static("linear")
+    own_loss: Traced | None = None  # the user's ρ, in place of a named one
+    f_scale: Array | None = None  # None for the linear loss
+    preconditioner: Traced | None = None  # of the parameters, a vector and a shift
+
+    @property
+    def start(self) -> Array:
+        return self.unknowns(self.parameters)
+
+    def unknowns(self, full: Any) -> Any:
+        return full if self.removed is None else full[self._kept()]
+
+    def expand(self, x: Array, into: Array | None = None) -> Array:
+        """All the parameters, with `x` for the unknowns."""
+        if self.removed is None:
+            return x
+        kept, size = self._kept(), len(self.parameters)
+        source = np.arange(size)
+        source[kept] = size + np.arange(len(kept))
+        return jnp.concatenate([self.parameters if into is None else into, x])[source]
+
+    def _kept(self) -> np.ndarray:
+        return np.flatnonzero(~np.frombuffer(self.removed or b"", bool))
+
+    @property
+    def box(self) -> Box | None:
+        box = self.bounds
+        if self.held is not None:
+            lower, upper = box or (-jnp.inf, jnp.inf)
+            box = Box(*(jnp.where(self.held, self.parameters, side) for side in (lower, upper)))
+        return None if box is None else Box(*map(self.unknowns, box))
+
+    @property
+    def objective(self) -> Objective:
+        if self.is_least_squares:
+            return Objective(residuals=(self._term(self.fun, self.residuals),), box=self.box)
+        return Objective(scalars=(self.plain_term(self.fun),), box=self.box)
+
+    @property
+    def measured(self) -> Term:
+        """The weighted residuals before any robust loss."""
+        return self._term(self.fun, lambda x: _as_real(self.weighted(x)))
+
+    @property
+    def constraints(self) -> Term:
+        """The equalities, then the inequalities."""
+        given = [self.plain_term(part) for part in (self.eq, self.ineq) if part is not None]
+        return stacked(given) if given else Term(lambda x: x[:0], Modes(), 0)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        """A flag for each row of `constraints`."""
+        sizes = [0 if part is None else part.program.output.size for part in (self.eq, self.ineq)]
+        return np.repeat([True, False], sizes)
+
+    @property
+    def unread(self) -> np.ndarray:
+        """A flag for each unknown that none of the functions reads."""
+        programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
+        reads = (
+            entries_read(program.closed.jaxpr, program.parameter_count) for program in programs
+        )
+        read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
+        return ~self.unknowns(self.layout.for_each_entry(read, bool))
+
+    def weighted(self, x: Array) -> Array:
+        """The masked and weighted residuals, complex if the user's are."""
+        output = self.fun.program.output
+        dtype = jnp.result_type(x, 1j) if any(output.complex) else x.dtype
+        return self.weights.apply(self._flat(self.fun, x, output.as_real(), dtype))
+
+    def residuals(self, x: Array) -> Array:
+        return _as_real(self.softened(self.weighted(x)))
+
+    def softened(self, weighted: Array) -> Array:
+        if self.f_scale is None:
+            return weighted
+        if (rho := self.own_loss) is not None:
+            return soften(weighted, mean_slope(lambda z: rho([z])[0]), self.f_scale)
+        return soften(weighted, LOSSES[self.loss], self.f_scale)
+
+    def precondition(self, x: Array, vector: Array, shift: Array) -> Array:
+        assert self.preconditioner is not None
+        zeros = jnp.zeros_like(self.parameters)
+        full = self.expand(x), self.expand(vector, zeros), self.expand(shift, zeros + 1)
+        leaves = self.preconditioner([leaf for part in full for leaf in self.layout.leaves(part)])
+        return self.unknowns(self.layout.flatten(leaves, x.dtype))
+
+    def _flat(self, traced: Traced, x: Array, layout: Layout, dtype: Any) -> Array:
+        leaves = traced(self.layout.leaves(self.expand(x)))
+        return jnp.asarray(layout.flatten(leaves, dtype))
+
+    def plain_term(self, traced: Traced) -> Term:
+        return self._term(traced, lambda x: self._flat(traced, x, traced.program.output, x.dtype))
+
+    def _term(self, traced: Traced, function: Function) -> Term:
+        program = traced.program
+        equations = program.equations if program.straight_line else math.inf
+        return Term(function, derivative_modes(program), equations)
+
+    def without_masked_nans(self, x: Array) -> "Problem":
+        """The same problem, made safe for reverse mode.
+
+        A mask hides a NaN from forward mode, but reverse mode multiplies it by zero and keeps it.
+        So masked data get finite stand-ins, provided that no residual which counts notices.
+        """
+        mask = self.weights.mask
+        if mask is None:
+            return self
+        expected, chosen = self.weighted(x), self.fun.operands
+        shapes = self.fun.program.output.shapes
+        for whole_rows in (False, True):
+            operands = tuple(
+                stand_in_for_masked(operand, mask, shapes, whole_rows) for operand in chosen
+            )
+            harmless = jnp.all(self._with_operands(operands).weighted(x) == expected)
+            chosen = tuple(
+                jnp.where(harmless, new, old) if is_inexact(old) and new is not old else old
+                for new, old in zip(operands, chosen, strict=True)
+            )
+        return self._with_operands(chosen)
+
+    def _with_operands(self, operands: tuple[Any, ...]) -> "Problem":
+        return dataclasses.replace(self, fun=dataclasses.replace(self.fun, operands=operands))
+
+
+def _as_real(values: Array) -> Array:
+    return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values

@@ -1,0 +1,193 @@
+"""The user's function, traced once and split into a program and the arrays that it reads.
+
+Tracing on every call sees a global that has changed since the last. Keying the compiled solver
+on the trace, and not on the function object, lets a fresh lambda over new data reuse it.
+"""
+
+import collections
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import is_inexact
+from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
+from jaxlsq._problem.layout import Layout, vector_if_sequence
+
+# Enough for a session's worth of models, while a loop over ever new ones cannot fill the memory.
+_REMEMBERED_PROGRAMS = 256
+_LOOPS = frozenset({"while", "scan", "cond"})
+_SURELY_DIFFERENTIABLE_WITHOUT = frozenset(
+    {"while", "pure_callback", "io_callback", "ffi_call", *CUSTOM_RULES}
+)
+
+
+class Modes(NamedTuple):
+    """The derivatives that JAX can take of a function."""
+
+    forward: bool = True
+    reverse: bool = True
+    # The outer and the inner transformation that give a second derivative, if any pair does.
+    second: tuple[Callable[..., Any], Callable[..., Any]] | None = (jax.jacfwd, jax.jacrev)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """One object for each distinct computation, so identity is the key to the compiled solver."""
+
+    closed: Any  # takes the parameters' leaves, then the operands
+    parameter_count: int
+    output: Layout
+    primitives: frozenset[str]
+    equations: int
+
+    @property
+    def straight_line(self) -> bool:
+        return not self.primitives & _LOOPS
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    program: Program = dataclasses.field(metadata={"static": True})
+    operands: tuple[Any, ...]
+
+    def __call__(self, parameters: Sequence[Array]) -> list[Array]:
+        closed = self.program.closed
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *parameters, *self.operands)
+
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, ...]) -> Traced:
+    """Trace `fun(parameters, *args)`. Floats and arrays in `args` are data; the rest is fixed."""
+    leaves, structure = jax.tree.flatten(parameters)
+    arg_leaves, arg_structure = jax.tree.flatten(args)
+    places = [place for place, leaf in enumerate(arg_leaves) if _is_data(leaf)]
+    data = [arg_leaves[place] for place in places]
+    outputs = []
+
+    def flat(*inputs: Any) -> list[Any]:
+        filled = list(arg_leaves)
+        for place, value in zip(places, inputs[len(leaves) :], strict=True):
+            filled[place] = value
+        tree = jax.tree.unflatten(structure, inputs[: len(leaves)])
+        result = vector_if_sequence(fun(tree, *jax.tree.unflatten(arg_structure, filled)))
+        outputs.append(_checked_layout(result, name))
+        return jax.tree.leaves(result)
+
+    try:
+        closed = jax.make_jaxpr(flat)(*leaves, *data)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} passed a traced value to NumPy. Write it with jax.numpy (jnp.exp for np.exp, "
+            "and so on), and wrap a NumPy array in jnp.asarray before indexing it by an argument."
+        ) from error
+    except jax.errors.ConcretizationTypeError as error:
+        raise TypeError(
+            f"{name} used a traced value as a Python number or condition. Use jax.numpy in place "
+            "of math, and jnp.where in place of if."
+        ) from error
+    return _split(closed, leaves, data, outputs[0])
+
+
+def _is_data(leaf: Any) -> bool:
+    if hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type):
+        return getattr(leaf.dtype, "kind", "f") not in "OSU"
+    return isinstance(leaf, float | complex)
+
+
+def _checked_layout(result: Any, name: str) -> Layout:
+    leaves = jax.tree.leaves(result)
+    if result is None or not all(_is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
+        raise TypeError(f"{name} must return an array or a pytree of arrays, not {result!r}.")
+    return Layout.of(result)
+
+
+def _split(closed: Any, leaves: list[Any], data: list[Any], output: Layout) -> Traced:
+    jaxpr, count = closed.jaxpr, len(leaves)
+    operands = (*closed.consts, *data)
+    boundary = count + len(closed.consts)
+
+    def run(*inputs: Any) -> list[Any]:
+        consts = inputs[count:boundary]
+        return jax.core.eval_jaxpr(jaxpr, consts, *inputs[:count], *inputs[boundary:])
+
+    walker = Fingerprinter()
+    key: Hashable = (walker.jaxpr(jaxpr), count, output)
+    if walker.primitives & CUSTOM_RULES:
+        key = (key, _fingerprint_of_rules(run, (*leaves, *operands), count))
+    with _programs_lock:
+        program = _programs.get(key)
+    if program is None:
+        # Tracing again makes the constants into inputs, so the cache keeps no data alive.
+        standalone = jax.make_jaxpr(run)(*leaves, *operands)
+        program = Program(standalone, count, output, frozenset(walker.primitives), walker.equations)
+    with _programs_lock:
+        _programs[key] = program
+        _programs.move_to_end(key)
+        if len(_programs) > _REMEMBERED_PROGRAMS:
+            _programs.popitem(last=False)
+    return Traced(program, operands)
+
+
+def _fingerprint_of_rules(run: Callable[..., Any], inputs: tuple[Any, ...], count: int) -> Hashable:
+    """Two functions with one value may have different custom derivatives, so trace those too."""
+
+    def forward(*inputs: Any) -> Any:
+        parameters, rest = inputs[:count], inputs[count:]
+        return jax.jvp(lambda *p: run(*p, *rest), parameters, parameters)
+
+    def reverse(*inputs: Any) -> Any:
+        values, pull_back = jax.vjp(lambda *p: run(*p, *inputs[count:]), *inputs[:count])
+        return pull_back(values)
+
+    for derivative in (forward, reverse):
+        if (closed := _try_tracing(derivative, *inputs)) is not None:
+            return Fingerprinter().closed(closed)
+    return object()
+
+
+def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
+    """The jaxpr, or None where JAX has no rule. Which exception says so depends on the library."""
+    try:
+        closed = jax.make_jaxpr(function)(*inputs)
+    except Exception:
+        return None
+    walker = Fingerprinter()
+    walker.jaxpr(closed.jaxpr)
+    # Forward mode through a custom_vjp traces to this placeholder, and fails only when lowered.
+    return None if "custom_lin" in walker.primitives else closed
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
+def derivative_modes(program: Program) -> Modes:
+    """Find by trial which derivatives exist, for a program that might lack some."""
+    if not program.primitives & _SURELY_DIFFERENTIABLE_WITHOUT:
+        return Modes()
+    types, count = program.closed.in_avals, program.parameter_count
+
+    def works(*transformations: Callable[..., Any]) -> bool:
+        def differentiated(*inputs: Array) -> Array:
+            def total(t: Array) -> Array:
+                results = Traced(program, inputs[count:])([t * leaf for leaf in inputs[:count]])
+                return sum((jnp.sum(r.real**2) for r in results if is_inexact(r)), t)
+
+            function: Callable[..., Any] = total
+            for transformation in reversed(transformations):
+                function = transformation(function)
+            return function(jnp.ravel(inputs[0]).real.sum())
+
+        return _try_tracing(differentiated, *types) is not None
+
+    forward, reverse = works(jax.jacfwd), works(jax.jacrev)
+    pairs = [(jax.jacfwd, jax.jacrev)] * reverse + [(jax.jacfwd, jax.jacfwd)] * forward
+    pairs += [(jax.jacrev, jax.jacrev)] * reverse
+    return Modes(forward, reverse, next((pair for pair in pairs if works(*pair)), None))

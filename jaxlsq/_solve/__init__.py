@@ -1,0 +1,1 @@
+"""A whole solve, with or without constraints, and its derivative."""

@@ -1,0 +1,124 @@
+"""Solving a flat problem: the choice of loop, and the chunking of a batch."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import first_match, largest, vary_like
+from jaxlsq._batching.kernels import can_fuse
+from jaxlsq._batching.schedule import each_fit
+from jaxlsq._constraints.outer import Outer
+from jaxlsq._constraints.treatment import Treatment
+from jaxlsq._linalg.box import clip, free_coordinates, only_free
+from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.descend import descend
+from jaxlsq._solver.state import Control, History, empty_history, with_row
+from jaxlsq._solver.status import Status
+from jaxlsq._solver.task import Rule, Task
+
+# A group's Jacobians should stay in the cache, and a larger group only waits longer for its slowest.
+_GROUP_BYTES = 2**21
+_LARGEST_GROUP = 256
+
+
+class Plan(NamedTuple):
+    """The parts chosen for a solve."""
+
+    rule: Rule
+    treatment: Treatment
+    schedule: tuple[float, ...] | None
+
+
+class Answer(NamedTuple):
+    x: Array
+    cost: Array
+    gradient: Array  # of the Lagrangian, which an active bound balances
+    multipliers: Array
+    optimality: Array
+    violation: Array
+    status: Array
+    iterations: Array
+    history: History | None
+    differentiable: Array
+
+
+def group_size(problem: Problem) -> int:
+    """How many fits of a batch a CPU should take at a time."""
+    parts = (problem.fun, problem.eq, problem.ineq, problem.own_loss)
+    if all(part is None or can_fuse(part.program.primitives) for part in parts):
+        return 1
+    # Each operation is then launched by itself, and a group shares that cost.
+    rows, size = problem.fun.program.output.size, len(problem.parameters)
+    working_set = problem.parameters.dtype.itemsize * size * (rows + size)
+    return max(1, min(_GROUP_BYTES // working_set, _LARGEST_GROUP))
+
+
+def answer(problem: Problem, control: Control, plan: Plan) -> Answer:
+    return each_fit(lambda: _answer(problem, control, plan), group_size(problem))
+
+
+def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
+    box = problem.box
+    start = vary_like(problem, clip(box, problem.start))
+    rule = plan.rule
+    forward_only = problem.objective.residuals and problem.objective.residuals[0].fuses(
+        len(start), 2
+    )
+    if not forward_only or rule.linear_solver == "cg" or rule.optimiser is not None:
+        problem = problem.without_masked_nans(start)
+    if problem.preconditioner is not None:
+        rule = rule._replace(preconditioner=problem.precondition)
+    task = Task(problem.objective, rule, start, control, problem.unread)
+    zero = jnp.zeros((), start.dtype)
+
+    if not len(start):
+        result = _nothing_to_solve(problem, task)
+    elif problem.is_equality.size:
+        outer = Outer(task, problem.constraints, problem.is_equality, plan.treatment, plan.schedule)
+        x, multipliers, status, iterations, history, complete = outer.solve()
+        cost, gradient, optimality, violation = outer.conditions.measure(x, multipliers)
+        result = Answer(
+            x,
+            cost,
+            gradient,
+            multipliers,
+            optimality,
+            violation,
+            status,
+            iterations,
+            history,
+            complete,
+        )
+    else:
+        x, cost, gradient, status, iterations, history = descend(task)
+        optimality = largest(only_free(free_coordinates(box, x, gradient), gradient))
+        result = Answer(
+            x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
+        )
+    if box is None:
+        return result
+    # Bounds that were traced could not be checked when the call was made.
+    crossed = jnp.any(box.lower > box.upper)
+    return result._replace(
+        status=first_match([(crossed, Status.INFEASIBLE)], result.status),
+        violation=jnp.maximum(result.violation, jnp.max(box.lower - box.upper, initial=0)),
+        differentiable=result.differentiable & ~crossed,
+    )
+
+
+def _nothing_to_solve(problem: Problem, task: Task) -> Answer:
+    """Every parameter is fixed, so the answer is the cost at the start."""
+    x, control = task.start, task.control
+    cost, values = task.objective.cost(x), problem.constraints(x)
+    violation = largest(jnp.where(problem.is_equality, values, jnp.maximum(values, 0)))
+    cases: list[tuple[Any, Any]] = [
+        (~jnp.isfinite(cost + violation), Status.NON_FINITE),
+        (violation > control.tol, Status.INFEASIBLE),
+    ]
+    status, zero = first_match(cases, Status.CONVERGED), jnp.zeros_like(cost)
+    history = empty_history(control.history_rows, x)
+    if history is not None:
+        history = with_row(history, jnp.int32(0), History(x, cost, zero, zero))
+    multipliers, none = jnp.zeros_like(values), jnp.int32(0)
+    return Answer(x, cost, x, multipliers, zero, violation, status, none, history, status == 0)

@@ -1,0 +1,113 @@
+"""The inverse of the curvature at a solution, for derivatives and for covariances."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like, while_loop
+from jaxlsq._batching.schedule import each_fit
+from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
+from jaxlsq._linalg.saddle import (
+    Saddle,
+    Tangent,
+    invert_along,
+    natural_scale,
+    saddle_of,
+    tangent_of,
+)
+from jaxlsq._problem.factored import factored
+from jaxlsq._problem.objective import Objective
+from jaxlsq._solver.state import Point
+from jaxlsq._solver.survey import survey_residuals, survey_scalar
+
+# Each pass resolves half of the digits, and the third confirms a rank that the second suspects.
+_PASSES = 3
+
+
+class Inverse(NamedTuple):
+    saddle: Saddle
+    rank: Array  # on the tangent space of the active constraints and bounds
+    null: Array  # Σ v vᵀ over the directions v in which the parameters can move at no cost
+    tangent: Tangent
+
+
+class _Scaled(NamedTuple):
+    needed: Array
+    inverse: Array
+    flat: Array
+    null: Array
+    gram: Array
+
+
+def invert_at(
+    objective: Objective, x: Array, free: Array, rows: Array, extra: Array | None, wanted: Array
+) -> Inverse:
+    """Invert JᵀJ or, given the constraints' curvature `extra`, the Lagrangian's exact Hessian.
+
+    `rows` are the gradients of the active constraints. Cholesky serves where it keeps most of the
+    digits. Elsewhere a factor of QR's accuracy gives a pseudoinverse, with a rank free of units.
+    """
+    exact = extra is not None
+    _, _, gram, second = objective.sums(x, gram=True, second=exact)
+    assert gram is not None
+    second = jnp.zeros_like(gram) if second is None or extra is None else second + extra
+    hessian = gram + second
+    tangent = tangent_of(rows, free, natural_scale(finite_or_zero(hessian), rows))
+    inverse, pivot = invert_along(hessian, tangent)
+    # This keeps ten digits in float64 and four in float32, if the pivot is not misleading.
+    needed = wanted & ~(pivot > epsilon(x) ** (1 / 3))
+    first = _Scaled(needed, inverse, jnp.int32(0), jnp.zeros_like(gram), gram)
+
+    # A loop that runs once or never costs nothing under vmap unless some fit enters it.
+    carefully = lambda _: _pseudoinverse(objective, x, gram, second, tangent)
+    state = each_fit(lambda: while_loop(lambda state: state.needed, carefully, first))
+    rank = jnp.sum(free, dtype=jnp.int32) - tangent.rank - state.flat
+    return Inverse(
+        saddle_of(state.gram + second, tangent, state.inverse),
+        rank,
+        tangent.scaled(state.null),
+        tangent,
+    )
+
+
+def _pseudoinverse(
+    objective: Objective, x: Array, gram: Array, second: Array, tangent: Tangent
+) -> _Scaled:
+    zero, free = jnp.zeros((), x.dtype), tangent.free
+    if objective.is_least_squares:
+        factor = _accurate_factor(objective, x, free)
+        gram = factor.rows.T @ factor.rows
+        rows = jnp.where(free[None, :], factor.rows / tangent.scale[None, :], 0)
+        rows = jnp.concatenate([rows - rows @ tangent.across, tangent.normals])
+        point = Point(x, zero, x, jnp.sum(rows**2, axis=0))
+        factor = Factor(rows, jnp.zeros(len(rows), x.dtype), factor.unresolved)
+        curvature, _ = survey_residuals(point, factor, tangent.along(tangent.scaled(second)), free)
+    else:
+        reduced = tangent.along(tangent.scaled(gram + second)) + tangent.across
+        # The coordinates are scaled already, and a second scaling would magnify rounding.
+        curvature = survey_scalar(Point(x, zero, x, jnp.ones_like(x)), reduced, free)
+    flat = jnp.abs(curvature.values) < curvature.floor
+    directions = curvature.directions
+    inverse = directions * jnp.where(flat, 0, 1 / curvature.values)[None, :] @ directions.T
+    shares = directions / positive_or_one(jnp.max(jnp.abs(directions), axis=0))[None, :]
+    # A flat direction is known to about √eps, so a smaller share in it is rounding.
+    sound = jnp.all(jnp.isfinite(gram + second))
+    null = jnp.where(sound & flat[None, :] & (jnp.abs(shares) > epsilon(x) ** 0.4), shares, 0)
+    inverse = jnp.where(sound, inverse, jnp.nan)
+    return _Scaled(jnp.array(False), inverse, jnp.sum(flat, dtype=jnp.int32), null @ null.T, gram)
+
+
+def _accurate_factor(objective: Objective, x: Array, free: Array) -> Factor:
+    def refine(_: int, state: tuple[Basis, Factor]) -> tuple[Basis, Factor]:
+        model = factored(objective, x, state[0])
+        scale = positive_or_one(jnp.sqrt(model.diagonal))
+        responds = model.diagonal > 0
+        rotation = spectrum_of(model.factor, scale, free & responds).rotation
+        factor = model.factor._replace(rows=jnp.where(responds[None, :], model.factor.rows, 0))
+        finite = jnp.isfinite(model.cost + jnp.sum(model.diagonal))
+        return Basis(scale, rotation), factor._replace(rows=jnp.where(finite, factor.rows, jnp.nan))
+
+    basis = Basis.identity(x)
+    empty = Factor(basis.rotation, x, jnp.int32(0))
+    return lax.fori_loop(0, _PASSES, refine, vary_like(x, (basis, empty)))[1]

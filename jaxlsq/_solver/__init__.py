@@ -1,0 +1,1 @@
+"""The iteration loop, its stages and stopping tests, and what it returns."""

@@ -1,0 +1,303 @@
+"""The last stage, for the fits that the first two could not finish.
+
+It works from a factor of J that is as accurate as QR's, knows J's rank, brings in the exact
+Hessian where JᵀJ predicts badly, leaves saddles, and names the failure when there is one.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlsq._arrays import choose, epsilon, finite_or_zero, first_match, positive_or_one, take
+from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
+from jaxlsq._linalg.dense import diagonal, inner
+from jaxlsq._linalg.factor import Basis, Factor
+from jaxlsq._problem.factored import cost_of_rows_that_feel, factored
+from jaxlsq._solver import survey
+from jaxlsq._solver.quick import quadratic_model
+from jaxlsq._solver.state import Point, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.stopping import (
+    actual_gain,
+    has_crept_to_zero,
+    has_run_away,
+    residual_noise,
+    residual_norm,
+    step_tolerance,
+)
+from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
+from jaxlsq._solver.verdict import STUCK, Newton, has_arrived, is_root
+
+# Each failed step along negative curvature is followed by one a quarter as long. After this many,
+# the gain on offer is below rounding.
+_MOST_ESCAPES = 12
+# The Hessian takes over from JᵀJ when it predicted a gain this much better, and the gain was under
+# this share of the cost. Larger gains mean a small residual ahead, where JᵀJ is the better guide.
+_BETTER_FORECAST = 0.3
+_SMALL_GAIN = 0.02
+# Newton's steps fall short of a singular stationary point, and gain 7/6 of the forecast or more.
+# A step this much longer passes an inflection, such as that of x³, and still suits a minimum.
+_SHORTFALL = 1.1
+_STRETCH = 2.5
+
+
+class Local(NamedTuple):
+    factor: Factor | None  # None for a scalar objective
+    second: Array  # the Hessian, less JᵀJ where there is a factor
+    exact: Array  # False where that does not exist or is not finite, and zeros stand in
+    magnitude: Array
+
+
+class Memory(NamedTuple):
+    local: Local
+    basis: Basis
+    damping: Array
+    predicted: Array
+    effective: Array
+    rejections: Array
+    fresh: Array  # the trial is a start, to be taken whatever its cost
+    retried: Array
+    use_second: Array
+    stretch: Array
+    escaping: Array  # the trial lies along negative curvature
+    escapes: Array  # such trials that failed
+    idle: Array  # iterations since the last sign of progress
+    lowest: Array  # the smallest decrement in that time
+    nullity: Array  # the smallest that J has had
+
+
+@dataclasses.dataclass
+class Careful:
+    task: Task
+    phase: Phase = Phase.CAREFUL
+
+    def start(self, run: Run) -> Memory:
+        x, rule = run.trial, self.task.rule
+        basis, zero, none = Basis.identity(x), jnp.zeros((), x.dtype), jnp.int32(0)
+        no = jnp.array(False)
+        factor = Factor(basis.rotation, x, none) if self.task.objective.is_least_squares else None
+        local = Local(factor, basis.rotation, no, zero)  # placeholders until the first evaluation
+        cautious = self.task.guarded and rule.scaled
+        damping = zero + (CAUTIOUS_DAMPING if cautious else rule.first_damping)
+        # Of the path so far nothing is known, so any loss of rank is suspect.
+        nullity = jnp.where(jnp.all(x == self.task.start), len(x), none)
+        return Memory(
+            *(local, basis, damping, zero, zero, none),
+            fresh=~no,
+            retried=no,
+            use_second=no | rule.exact,
+            stretch=zero + 1,
+            escaping=no,
+            escapes=none,
+            idle=none,
+            lowest=zero + jnp.inf,
+            nullity=nullity,
+        )
+
+    def evaluate(self, x: Array, memory: Memory) -> tuple[Point, Local]:
+        objective = self.task.objective
+        if objective.is_least_squares:
+            by_qr = self.task.rule.linear_solver == "qr"
+            cost, gradient, scales, factor, magnitude = factored(objective, x, memory.basis, by_qr)
+            second = objective.second(x)
+        else:
+            (_, cost, gradient, scales), second = quadratic_model(objective, x, exact=True)
+            factor, magnitude, scales = None, jnp.abs(cost), finite_or_zero(scales)
+        local = Local(factor, finite_or_zero(second), jnp.all(jnp.isfinite(second)), magnitude)
+        return Point(x, cost, gradient, scales), local
+
+    def judge(self, run: Run, trial: Point, local: Local, memory: Memory) -> tuple[Array, Memory]:
+        task, old = self.task, run.point
+        ratio = task.gain_ratio(old, trial, memory.predicted)
+        fell = trial.usable & (trial.cost < old.cost - task.noise(old))
+        ordinary = ~memory.fresh & ~memory.escaping
+        accepted = memory.fresh | jnp.where(memory.escaping, fell, task.accepts(trial, ratio))
+        rejections = jnp.where(accepted | ~ordinary, 0, memory.rejections + 1)
+        # A forecast this good means that the problem is linear on the scale of the step.
+        cut = jnp.where(jnp.abs(ratio - 1) < epsilon(ratio) ** 0.4, 1e-3, 0.1).astype(ratio.dtype)
+        outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
+        damping = jnp.where(ordinary, task.rule.adapt(memory.damping, outcome), memory.damping)
+        progress = memory.fresh | (accepted & (fell | (not task.rule.descends)))
+        short = ordinary & accepted & (ratio > _SHORTFALL) & (memory.stretch == 1)
+        return accepted, memory._replace(
+            local=choose(accepted, local, memory.local),
+            damping=damping,
+            rejections=rejections,
+            fresh=jnp.zeros_like(accepted),
+            use_second=jnp.where(
+                ordinary, self._prefers_second(old, trial, memory), memory.use_second
+            ),
+            stretch=jnp.where(short, _STRETCH, jnp.ones_like(ratio)),
+            escapes=jnp.where(progress, 0, memory.escapes + memory.escaping),
+            idle=jnp.where(progress, 0, memory.idle + ordinary),
+            lowest=jnp.where(progress, jnp.inf, memory.lowest),
+        )
+
+    def _prefers_second(self, old: Point, trial: Point, memory: Memory) -> Array:
+        factor, rule = memory.local.factor, self.task.rule
+        if factor is None or rule.exact or not rule.damped:
+            return memory.use_second
+        step = trial.x - old.x
+        gain = actual_gain(old, trial, self.task.noise(old))
+        miss = gain + inner(old.gradient, step) + jnp.sum((factor.rows @ step) ** 2) / 2
+        exact_miss = miss + step @ memory.local.second @ step / 2
+        margin = jnp.where(memory.use_second, 1, _BETTER_FORECAST)
+        better = jnp.abs(exact_miss) <= margin * jnp.abs(miss)
+        return better & (jnp.abs(gain) < _SMALL_GAIN * old.cost)
+
+    def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
+        task, point, local = self.task, run.point, memory.local
+        box = task.objective.box
+        free = free_coordinates(box, point.x, point.gradient)
+        free = jnp.ones(point.x.shape, bool) if free is None else free
+        if local.factor is None:
+            curvature, linear = survey.survey_scalar(point, local.second, free), None
+        else:
+            curvature, linear = survey.survey_residuals(point, local.factor, local.second, free)
+            nullity = jnp.minimum(memory.nullity, linear.nullity)
+            memory = memory._replace(basis=linear.basis, nullity=nullity)
+        # The cost can be too coarse to show progress that the decrement still does.
+        closer = curvature.decrement < memory.lowest / 2
+        memory = memory._replace(
+            idle=jnp.where(closer, 0, memory.idle),
+            lowest=jnp.where(closer, curvature.decrement, memory.lowest),
+        )
+        status, last_step, escaping = self._verdict(run, memory, curvature, linear, free)
+        step, predicted, effective = self._step(point, memory, curvature, linear)
+        step = jnp.where(escaping, self._escape(run, memory, curvature), step)
+        trial = move(box, point.x, jnp.where(status == Status.CONVERGED, last_step, step))
+        memory = memory._replace(predicted=predicted, effective=effective, escaping=escaping)
+        if not task.guarded:
+            return trial, status, memory
+        # A failed descent gets one more try from the start, with Marquardt's metric.
+        retry = (status > Status.NON_FINITE) & ~memory.retried
+        retry &= run.iterations < task.control.max_iterations
+        again = memory._replace(
+            damping=jnp.full_like(memory.damping, CAUTIOUS_DAMPING),
+            fresh=retry,
+            retried=retry,
+            use_second=jnp.array(task.rule.exact),
+            nullity=jnp.int32(len(point.x)),
+        )
+        status = first_match([(retry, Phase.CAREFUL)], status)
+        return jnp.where(retry, task.start, trial), status, choose(retry, again, memory)
+
+    def _verdict(
+        self,
+        run: Run,
+        memory: Memory,
+        curvature: survey.Curvature,
+        linear: survey.Linear | None,
+        free: Array,
+    ) -> tuple[Array, Array, Array]:
+        """The status, the step that finishes a success, and whether to leave a saddle."""
+        task, point, trail, local = self.task, run.point, run.trail, memory.local
+        tau = step_tolerance(task.control.tol, local.exact)
+        newton = Newton(curvature.step, curvature.decrement)
+        arrived = has_arrived(point, trail, newton, tau, memory.idle)
+        stuck = memory.idle >= STUCK
+        numb = jnp.any(
+            free & ~jnp.asarray(task.unread) & (point.diagonal == 0) & (diagonal(local.second) == 0)
+        )
+        flat = curvature.flat > 0
+        numb |= flat & has_run_away(point.x, task.start)
+        saddle = curvature.is_negative
+        may_leave = saddle & (memory.escapes < _MOST_ESCAPES) & task.rule.descends
+        if linear is None:
+            root, last_step, underflowed = jnp.array(False), newton.step, jnp.array(False)
+            # A saddle's own value may be zero, and then nothing is small beside it.
+            height = jnp.maximum(jnp.abs(point.cost), jnp.abs(trail.first_cost))
+            escaping = may_leave & (arrived | stuck | (newton.decrement <= tau**2 * height))
+        else:
+            gauss = Newton(linear.step, jnp.sum(linear.target**2))
+            root = is_root(point, trail, gauss, tau, memory.idle)
+            last_step = jnp.where(root, gauss.step, newton.step)
+            arrived &= linear.resolved
+            underflowed = has_crept_to_zero(point, trail)
+            underflowed |= (
+                numb & (point.cost == 0) & (local.magnitude > 0) & ~jnp.any(trail.last > 0)
+            )
+            if not task.is_subproblem:
+                numb |= curvature.flat > memory.nullity
+                numb |= self._only_looks_redundant(point, linear, arrived & flat)
+            if not task.rule.exact:
+                # Where J is all zero, a method built on it has nothing to go by.
+                blind = jnp.all(point.diagonal == 0)
+                may_leave, numb = may_leave & ~blind, numb | (blind & saddle)
+            escaping = may_leave & (arrived | stuck)
+            # Among residuals that are rounding noise, so is the curvature.
+            saddle &= residual_norm(point) > 2 * residual_noise(point)
+        failed_step = (memory.rejections > 0) & (not task.rule.descends)
+        status = first_match(
+            [
+                (~point.usable | failed_step, Status.NON_FINITE),
+                (underflowed, Status.DEGENERATE),
+                (root, Status.CONVERGED),
+                (escaping, Phase.CAREFUL),
+                ((arrived | stuck) & numb, Status.DEGENERATE),
+                (arrived & ~saddle, Status.CONVERGED),
+                (stuck | (arrived & (memory.idle > 1)), Status.STALLED),
+                (arrived & (not task.rule.descends), Status.STALLED),
+            ],
+            Phase.CAREFUL,
+        )
+        return status, last_step, escaping
+
+    def _only_looks_redundant(self, point: Point, linear: survey.Linear, asked: Array) -> Array:
+        def look() -> Array:
+            felt = cost_of_rows_that_feel(self.task.objective, point.x, linear.null)
+            return felt > epsilon(felt) ** 0.5 * point.cost
+
+        return lax.cond(asked, look, lambda: asked)
+
+    def _step(
+        self,
+        point: Point,
+        memory: Memory,
+        curvature: survey.Curvature,
+        linear: survey.Linear | None,
+    ) -> tuple[Array, Array, Array]:
+        """The method's step, the gain that the model promises for it, and `Outcome.effective`."""
+        task, gradient = self.task, point.gradient
+        metric = task.metric(point, ~memory.retried)
+        second = jnp.where(memory.use_second, memory.local.second, 0)
+
+        def minimiser(damping: Array) -> tuple[Array, Array]:
+            def solve(free: Array | None, held: Array | None) -> tuple[Array, Array]:
+                if linear is None:
+                    return survey.damped_scalar_step(gradient, second, metric, damping, free, held)
+                return survey.damped_residual_step(linear, second, damping * metric, free, held)
+
+            if task.rule.exact and not task.rule.descends:
+                return curvature.signed_step, jnp.ones_like(damping)
+            return step_within(task.objective.box, point.x, gradient, solve)
+
+        step, pivot = task.rule.step(minimiser, memory.damping)
+        bend = jnp.where(pivot > 0, step @ second @ step, 0)
+        if linear is None:
+            slope = -inner(gradient, step)
+            stretch = memory.stretch if task.rule.descends else 1
+            predicted, step = slope - bend / 2, stretch * step
+        else:
+            image = linear.rows @ step
+            slope = -inner(linear.target, image)
+            predicted = slope - (inner(image, image) + bend) / 2
+        return step, predicted, slope / positive_or_one(inner(step, metric * step))
+
+    def _escape(self, run: Run, memory: Memory, curvature: survey.Curvature) -> Array:
+        """A step along the most negative curvature, first sized to promise a tenth of the cost."""
+        point, box = run.point, self.task.objective.box
+        height = jnp.abs(point.cost)
+        if memory.local.factor is None:
+            height = positive_or_one(jnp.maximum(height, jnp.abs(run.trail.first_cost)))
+        lowest = jnp.argmin(curvature.values)
+        length = jnp.sqrt(0.2 * height / take(curvature.divisors, lowest))
+        length *= 0.25 ** memory.escapes.astype(length.dtype)
+        length = jnp.where(take(curvature.slopes, lowest) > 0, -length, length)
+        step = length * take(curvature.directions.T, lowest)
+        if box is None:
+            return step
+        room = lambda step: jnp.sum(jnp.abs((clip(box, point.x + step) - point.x) * step))
+        return jnp.where(room(step) >= room(-step) / 2, step, -step)

@@ -1,0 +1,92 @@
+"""One descent from start to answer: quick steps, Newton's polish, and care for what is left."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import first_match, largest, take
+from jaxlsq._batching.schedule import each_fit
+from jaxlsq._linalg.box import free_coordinates, only_free
+from jaxlsq._solver.careful import Careful
+from jaxlsq._solver.first_order import FirstOrder
+from jaxlsq._solver.loop import Stage, iterate
+from jaxlsq._solver.matrix_free import MatrixFree
+from jaxlsq._solver.polish import Polish
+from jaxlsq._solver.quick import Quick
+from jaxlsq._solver.state import History, Run, begin, with_row
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.stopping import has_plunged, has_run_away
+from jaxlsq._solver.task import Task
+
+# A run that stops at a limit this low says nothing about where it was heading.
+_LONG_RUN = 100
+
+
+class Descent(NamedTuple):
+    x: Array
+    cost: Array
+    gradient: Array
+    status: Array
+    iterations: Array
+    history: History | None
+
+
+def descend(task: Task, wanted: Array | bool = True) -> Descent:
+    """Minimise the task's objective. A fit that is not `wanted` costs no iterations."""
+    return _finish(task, run_stages(task, wanted))
+
+
+def run_stages(task: Task, wanted: Array | bool = True) -> Run:
+    rule = task.rule
+    stages: list[Stage] = []
+    if rule.optimiser is not None:
+        stages = [FirstOrder(task)]
+    elif rule.linear_solver in ("auto", "cholesky") and rule.descends:
+        stages = [Quick(task), Polish(task)] if task.objective.has_hessian else [Quick(task)]
+    last: Stage = MatrixFree(task) if rule.linear_solver == "cg" else Careful(task)
+
+    phase = (stages or [last])[0].phase
+    run = begin(task.start, first_match([(wanted, phase)], Status.STALLED), task.control)
+    if not stages:
+        return iterate(last, run)
+    for stage in stages:
+        run = iterate(stage, run)
+    # Without a polishing stage, what was meant for it goes straight on.
+    needed = (run.status == Phase.CAREFUL) | (run.status == Phase.POLISH)
+    run = run._replace(
+        status=first_match([(needed, Phase.CAREFUL)], run.status),
+        trial=jnp.where(needed, run.point.x, run.trial),
+    )
+    # Few fits come this far, so even where a CPU takes a group together, these go one by one.
+    return each_fit(lambda: iterate(last, run))
+
+
+def final_status(task: Task, run: Run) -> Array:
+    """The run's status, with a failure far out named as divergence."""
+    status = run.status
+    ended = (status == Status.STALLED) | (status == Status.DEGENERATE)
+    ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= _LONG_RUN)
+    gone = has_run_away(run.best_x, task.start) | has_plunged(run.best_cost, run.trail.first_cost)
+    return first_match([(ended & gone, Status.DIVERGED)], status)
+
+
+def _finish(task: Task, run: Run) -> Descent:
+    """Evaluate the answer, so that the cost and gradient reported are its own and no forecast."""
+    point, converged = run.point, run.status == Status.CONVERGED
+    x = jnp.where(converged, run.trial, run.best_x)
+    cost, gradient, *_ = task.objective.sums(x)
+    # The last step was never tried. It is tiny, but may still cross the edge of the domain.
+    allowance = task.noise(point) + task.control.tol**0.5 * jnp.abs(point.cost)
+    worse = converged & ~(cost <= point.cost + allowance)
+    x, cost = jnp.where(worse, point.x, x), jnp.where(worse, point.cost, cost)
+    # Where autodiff gives NaN at the answer, the stage's patched gradient is the best there is.
+    gradient = jnp.where(worse | (converged & ~jnp.isfinite(gradient)), point.gradient, gradient)
+    stepped = converged & jnp.any(x != point.x)
+    iterations = jnp.minimum(run.iterations + stepped, task.control.max_iterations)
+    history = run.history
+    if history is not None:
+        optimality = largest(only_free(free_coordinates(task.objective.box, x, gradient), gradient))
+        row = History(x, cost, optimality, take(history.damping, run.iterations))
+        history = with_row(history, iterations, row, converged)
+    return Descent(x, cost, gradient, final_status(task, run), iterations, history)

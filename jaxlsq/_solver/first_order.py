@@ -1,0 +1,84 @@
+"""A first stage whose steps come from an optax optimiser."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import epsilon, first_match, largest
+from jaxlsq._linalg.box import clip, free_coordinates, only_free
+from jaxlsq._solver.state import Point, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.stopping import has_run_away, step_tolerance
+from jaxlsq._solver.task import Task
+
+# A learning-rate schedule may start at zero, and momentum may turn around, so one step that changes
+# nothing is no sign of the end. This many in a row are.
+_MOST_IDLE = 20
+
+
+class Memory(NamedTuple):
+    state: Any  # the optimiser's own
+    first_slope: Array
+    idle: Array
+    accepted: Array
+    damping: Array
+
+
+@dataclasses.dataclass
+class FirstOrder:
+    """Runs the optimiser until the gradient has all but vanished.
+
+    A gradient cannot tell a minimum from a plateau, so the last stage then checks the point.
+    """
+
+    task: Task
+    phase: Phase = Phase.QUICK
+
+    def start(self, run: Run) -> Memory:
+        zero = jnp.zeros((), run.trial.dtype)
+        state = self.task.rule.optimiser.init(run.trial)
+        return Memory(state, zero, jnp.int32(0), jnp.array(True), zero)
+
+    def evaluate(self, x: Array, memory: Memory) -> tuple[Point, None]:
+        cost, gradient, *_ = self.task.objective.sums(x)
+        return Point(x, cost, gradient, jnp.zeros_like(x)), None
+
+    def judge(self, run: Run, trial: Point, local: None, memory: Memory) -> tuple[Array, Memory]:
+        accepted = trial.usable | (run.point.cost == jnp.inf)
+        unchanged = jnp.abs(trial.cost - run.point.cost) <= epsilon(trial.x) * jnp.abs(trial.cost)
+        idle = jnp.where(unchanged, memory.idle + 1, jnp.where(accepted, 0, memory.idle + 1))
+        return accepted, memory._replace(idle=idle, accepted=accepted)
+
+    def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
+        objective, point = self.task.objective, run.point
+        gradient = only_free(
+            free_coordinates(objective.box, point.x, point.gradient), point.gradient
+        )
+        updates, state = self.task.rule.optimiser.update(
+            gradient,
+            memory.state,
+            point.x,
+            value=point.cost,
+            grad=gradient,
+            value_fn=lambda x: objective.cost(clip(objective.box, x)),
+        )
+        trial = clip(objective.box, point.x + updates.astype(point.x.dtype))
+        # A step out of the function's domain, or across a barrier, is halved until it stays in.
+        trial = jnp.where(memory.accepted, trial, (point.x + run.trial) / 2)
+        slope = largest(gradient)
+        first_slope = jnp.where(run.iterations == 0, slope, memory.first_slope)
+        level = slope <= step_tolerance(self.task.control.tol) * first_slope
+        climbed = point.cost > run.trail.first_cost
+        status = first_match(
+            [
+                (~point.usable, Status.NON_FINITE),
+                (climbed & has_run_away(point.x, self.task.start), Status.DIVERGED),
+                (level, Phase.CAREFUL),
+                ((memory.idle >= _MOST_IDLE) & ~memory.accepted, Status.STALLED),
+                (memory.idle >= _MOST_IDLE, Phase.CAREFUL),
+            ],
+            Phase.QUICK,
+        )
+        return trial, status, memory._replace(state=state, first_slope=first_slope)

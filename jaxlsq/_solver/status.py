@@ -1,0 +1,65 @@
+"""How a fit ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped. `CONVERGED` alone is a success.
+
+    Attributes:
+        CONVERGED: The point is a local minimum to the tolerance, and meets the constraints.
+        MAX_ITERATIONS: The iteration limit came first.
+        NON_FINITE: The function or its derivatives were NaN or infinite at the start.
+        STALLED: No step lowers the cost, yet the point is not a verified minimum.
+        DEGENERATE: The model has stopped responding to its parameters.
+        DIVERGED: The parameters ran off toward infinity, or the cost has no lower bound.
+        INFEASIBLE: No point that meets the constraints was found.
+    """
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    NON_FINITE = 2
+    STALLED = 3
+    DEGENERATE = 4
+    DIVERGED = 5
+    INFEASIBLE = 6
+
+    __str__ = enum.Enum.__str__
+
+
+class Phase(enum.IntEnum):
+    """What a fit that has not ended is waiting for. These share a field with `Status`."""
+
+    QUICK = -1
+    POLISH = -2
+    CAREFUL = -3
+    OUTER = -4  # the next round of a constrained solve
+
+
+MESSAGES = {
+    Status.CONVERGED: "Converged to a local minimum.",
+    Status.MAX_ITERATIONS: (
+        "Stopped at the iteration limit. Raise max_iterations, or start nearer the answer."
+    ),
+    Status.NON_FINITE: (
+        "The function, its square or its derivative is NaN or infinite. Check the start, the data "
+        "and sigma, and use mask= for missing values."
+    ),
+    Status.STALLED: (
+        "No step lowers the cost, but the point is not a verified minimum: it may be a kink, a "
+        "saddle or the edge of the function's domain. Check that the function is smooth, add "
+        "bounds, or try another start."
+    ),
+    Status.DEGENERATE: (
+        "The model has stopped responding to some of its parameters. Start where each of them "
+        "matters, or hold the idle ones with fixed=."
+    ),
+    Status.DIVERGED: (
+        "The parameters are running off to infinity, or the cost has no lower bound. Add bounds, "
+        "or try another start."
+    ),
+    Status.INFEASIBLE: (
+        "No point that meets the constraints was found. Check that they are consistent, or try "
+        "another start."
+    ),
+}

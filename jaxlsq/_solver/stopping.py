@@ -1,0 +1,104 @@
+"""The tests that end a descent. None of them has a unit.
+
+Success takes three things: Newton's step promises next to nothing (`is_stationary`), the model is
+good over that step in every parameter (`is_settled`), and the Hessian is positive. The first alone
+passes on any plateau.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import epsilon
+from jaxlsq._solver.state import Point, Trail
+
+# Steps have contracted when they are this share of the longest. On an asymptote they stay within
+# the 350 e-foldings that it takes the cost to underflow.
+CONTRACTED = 1e-3
+
+
+def default_tolerance(like: Array) -> float:
+    """2e-12 in float64 and 6e-6 in float32: near what rounding allows a well-posed fit."""
+    return epsilon(like) ** 0.75
+
+
+def step_tolerance(tol: Array, exact: Array | bool = True) -> Array:
+    """How small the last step must be. Newton's step squares the error, so √tol suffices."""
+    tol = jnp.maximum(tol, epsilon(tol))
+    return jnp.where(exact, jnp.sqrt(tol), tol**0.75)
+
+
+def scaled_norm(point: Point, vector: Array) -> Array:
+    """The length of a vector of parameters, in units of the residuals."""
+    return jnp.sqrt(jnp.sum((jnp.sqrt(point.diagonal) * vector) ** 2))
+
+
+def residual_norm(point: Point) -> Array:
+    return jnp.sqrt(2 * jnp.abs(point.cost))
+
+
+def residual_noise(point: Point) -> Array:
+    """The change in the residuals that rounding them, and the parameters, can make."""
+    return 2 * epsilon(point.x) * (scaled_norm(point, point.x) + residual_norm(point))
+
+
+def cost_noise(point: Point, is_least_squares: bool) -> Array:
+    """A change in the cost below this means nothing. A long sum is off by tens of epsilon."""
+    size = scaled_norm(point, point.x)
+    # A scalar may be a small difference of terms as large as its curvature times x².
+    partner = residual_norm(point) + 4 * epsilon(size) * size if is_least_squares else size
+    return epsilon(size) * (32 * jnp.abs(point.cost) + 4 * partner * size)
+
+
+def actual_gain(old: Point, new: Point, noise: Array) -> Array:
+    """The fall in cost. Where rounding hides it, the trapezoid rule on the gradients shows it."""
+    direct = old.cost - new.cost
+    smooth = -jnp.sum((old.gradient + new.gradient) * (new.x - old.x)) / 2
+    return jnp.where(jnp.abs(direct - smooth) <= noise, smooth, direct)
+
+
+def is_stationary(point: Point, decrement: Array, tau: Array | float) -> Array:
+    """`decrement` is gᵀH⁻¹g. Its root over ‖F‖ is the cosine between F and the range of J."""
+    return jnp.sqrt(decrement) <= tau * residual_norm(point) + residual_noise(point)
+
+
+def settled(point: Point, trail: Trail, step: Array, tau: Array | float) -> Array:
+    """For each parameter: the step is small beside it, or the curvature is steady over the step.
+
+    The second form serves a parameter whose answer is zero.
+    """
+    size = jnp.abs(step)
+    steady = (trail.last > 0) & (trail.change * size <= tau * trail.last)
+    return (size <= tau * jnp.abs(point.x)) | steady
+
+
+def is_settled(point: Point, trail: Trail, step: Array, tau: Array | float) -> Array:
+    return jnp.all(settled(point, trail, step, tau))
+
+
+def has_collapsed(point: Point, trail: Trail, step: Array) -> Array:
+    """Whether every step is below rounding, or has shrunk beyond any plausible scale.
+
+    At a singular minimum at zero, such as that of x⁴, nothing else ever becomes relatively small.
+    """
+    eps = epsilon(step)
+    return jnp.all(jnp.abs(step) <= 2 * eps * jnp.abs(point.x) + eps**1.5 * trail.longest)
+
+
+def has_crept_to_zero(point: Point, trail: Trail) -> Array:
+    """Whether the cost became zero by underflow or saturation, with a parameter still moving."""
+    eps = epsilon(point.x)
+    moving = trail.last > CONTRACTED * trail.longest + eps**0.5 * jnp.abs(point.x)
+    # The curvature changes by a large factor over each step along an asymptote.
+    fading = trail.change > 0.1
+    faded = (point.cost == 0) & (jnp.abs(trail.last_cost) < eps * jnp.abs(trail.first_cost))
+    return faded & jnp.any(moving & fading)
+
+
+def has_run_away(x: Array, start: Array, power: float = 0.5) -> Array:
+    """Whether a parameter has outgrown its start by 1/eps^power. This only names a failure."""
+    return jnp.any(jnp.abs(x) * epsilon(x) ** power > jnp.maximum(jnp.abs(start), 1))
+
+
+def has_plunged(cost: Array, first_cost: Array, power: float = 0.5) -> Array:
+    """The same for a scalar objective that has fallen far below zero."""
+    return cost * epsilon(cost) ** power < -jnp.maximum(jnp.abs(first_cost), 1)

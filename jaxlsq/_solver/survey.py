@@ -1,0 +1,155 @@
+"""The shape of the cost around a point: its rank, its curvature, and Newton's step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxlsq._linalg.decompose import eigenvectors, inverse_factor
+from jaxlsq._linalg.dense import diagonal, restrict, solve_positive
+from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
+from jaxlsq._solver.state import Point
+from jaxlsq._solver.stopping import residual_noise
+
+
+class Curvature(NamedTuple):
+    """The Hessian on the free coordinates, diagonalised after scaling to entries of order one."""
+
+    values: Array
+    directions: Array  # columns, in the parameters' own units
+    slopes: Array  # the gradient along each
+    floor: float  # values below this are rounding error
+
+    @property
+    def divisors(self) -> Array:
+        return jnp.maximum(jnp.abs(self.values), self.floor)
+
+    @property
+    def step(self) -> Array:
+        """Newton's step with each curvature taken as positive, so that it always descends."""
+        return -self.directions @ (self.slopes / self.divisors)
+
+    @property
+    def signed_step(self) -> Array:
+        """Newton's step as it stands, toward a stationary point of any kind."""
+        signs = jnp.where(self.values < -self.floor, -1, 1)
+        return -self.directions @ (signs * self.slopes / self.divisors)
+
+    @property
+    def decrement(self) -> Array:
+        return jnp.sum(self.slopes**2 / self.divisors)
+
+    @property
+    def is_negative(self) -> Array:
+        return jnp.min(self.values) < -(epsilon(self.values) ** 0.5)
+
+    @property
+    def flat(self) -> Array:
+        return jnp.sum(self.values < self.floor, dtype=jnp.int32)
+
+
+class Linear(NamedTuple):
+    """The Gauss–Newton model, with the directions that J cannot see held still."""
+
+    rows: Array
+    target: Array
+    step: Array
+    basis: Basis
+    null: Array  # a direction that J cannot see, if there is one
+    nullity: Array  # how many there may be, counting doubtful ones
+    resolved: Array
+
+
+def survey_scalar(point: Point, hessian: Array, free: Array) -> Curvature:
+    scale = positive_or_one(jnp.sqrt(point.diagonal))
+    scaled = restrict(hessian / scale[:, None] / scale[None, :], free)
+    # The eigenvalues of a matrix with a unit diagonal are good to a few n epsilon.
+    floor = 8 * len(scale) * epsilon(scale)
+    directions = jnp.diag(jnp.where(free, 1 / scale, 0))
+    curvature = _diagonalise(scaled, directions, directions @ point.gradient, floor)
+    # Along a flat valley the slope is rounding noise, and dividing it by the floor would be wild.
+    noise = (jnp.abs(curvature.values) < floor) & (
+        jnp.abs(curvature.slopes) <= residual_noise(point)
+    )
+    return curvature._replace(slopes=jnp.where(noise, 0, curvature.slopes))
+
+
+def survey_residuals(
+    point: Point, factor: Factor, second: Array, free: Array
+) -> tuple[Curvature, Linear]:
+    """Work along J's singular vectors, where JᵀJ is diagonal and squaring it loses nothing."""
+    eps = epsilon(point.x)
+    responds = point.diagonal > 0
+    live = free & responds
+    scale = positive_or_one(jnp.sqrt(jnp.where(responds, point.diagonal, abs(diagonal(second)))))
+    spectrum = spectrum_of(factor, scale, live)
+    kept, rotation = spectrum.kept, spectrum.rotation
+    values, target = jnp.where(kept, spectrum.values, 0), jnp.where(kept, spectrum.target, 0)
+    stiffness = jnp.where(kept, values, 1)
+    directions = jnp.where(free[:, None], rotation / scale[:, None], 0)
+
+    bend = directions.T @ second @ directions
+    # `spectrum_of` gave each idle column a singular value of one, which is no real curvature.
+    idle = rotation.T @ jnp.where((free & ~responds)[:, None], rotation, 0)
+    weights = jnp.sqrt(stiffness**2 + jnp.abs(diagonal(bend)))
+    scaled = (jnp.diag(values**2) - idle + bend) / weights[:, None] / weights[None, :]
+    curvature = _diagonalise(scaled, directions / weights, values * target / weights, eps**0.5)
+
+    # Unequal weights keep the null vectors from cancelling in any symmetric way.
+    null = rotation @ jnp.where(kept, 0, jnp.sqrt(jnp.arange(1, len(kept) + 1, dtype=scale.dtype)))
+    absent = jnp.sum(~live, dtype=jnp.int32)
+    linear = Linear(
+        rows=stiffness[:, None] * rotation.T * scale[None, :],
+        target=target,
+        step=-directions @ (target / stiffness),
+        basis=Basis(scale, rotation),
+        null=jnp.where(jnp.abs(null) > eps**0.4, null / scale, 0),
+        # One pass resolves singular values down to √eps, so those above eps^¼ are surely real.
+        nullity=jnp.sum(values < eps**0.25, dtype=jnp.int32) + absent,
+        resolved=factor.unresolved <= jnp.sum(~kept, dtype=jnp.int32) + absent,
+    )
+    return curvature, linear
+
+
+def _diagonalise(scaled: Array, directions: Array, slopes: Array, floor: float) -> Curvature:
+    values, vectors = eigenvectors(finite_or_zero(scaled))
+    return Curvature(values, directions @ vectors, slopes @ vectors, floor)
+
+
+def damped_residual_step(
+    linear: Linear, second: Array, shift: Array, free: Array | None, held: Array | None
+) -> tuple[Array, Array]:
+    """Minimise ‖rows s + target‖² + sᵀ(second + diag shift)s, by QR of the stacked system.
+
+    If `second` makes that indefinite it is left out, and the figure returned beside s is zero.
+    """
+    size = len(shift)
+    rows, target, roots, extra = linear.rows, linear.target, jnp.sqrt(shift), jnp.zeros_like(shift)
+    if free is not None and held is not None:
+        target, extra = target + rows @ held, jnp.where(free, second @ held, 0)
+        rows, roots = jnp.where(free[None, :], rows, 0), jnp.where(free, roots, 1)
+        second = jnp.where(free[:, None] & free[None, :], second, 0)
+    stacked = jnp.concatenate([rows, jnp.diag(roots)])
+    inverse, plain = inverse_factor(stacked, jnp.pad(target, (0, size)))
+    identity = jnp.eye(size, dtype=shift.dtype)
+    bent, pivot = solve_positive(identity + inverse.T @ second @ inverse, plain + extra @ inverse)
+    return -inverse @ jnp.where(pivot > 0, bent, plain), pivot
+
+
+def damped_scalar_step(
+    gradient: Array,
+    hessian: Array,
+    metric: Array,
+    damping: Array,
+    free: Array | None,
+    held: Array | None,
+) -> tuple[Array, Array]:
+    """Newton's step with each curvature taken as positive, and then damped."""
+    if free is not None and held is not None:
+        gradient = jnp.where(free, gradient + hessian @ held, 0)
+    scale = jnp.sqrt(metric)
+    scaled = restrict(hessian / scale[:, None] / scale[None, :], free)
+    curvature = _diagonalise(scaled, jnp.diag(1 / scale), gradient / scale, epsilon(scale))
+    step = curvature._replace(values=jnp.abs(curvature.values) + damping).step
+    return step, jnp.ones_like(damping)

@@ -1,0 +1,68 @@
+"""The careful stage's judgement of a point: has the descent arrived, and at what?"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import epsilon
+from jaxlsq._solver.state import Point, Trail
+from jaxlsq._solver.stopping import (
+    CONTRACTED,
+    has_collapsed,
+    is_stationary,
+    residual_noise,
+    residual_norm,
+    scaled_norm,
+    settled,
+)
+
+# Iterations without progress after which rounding, and not the damping, is the likely cause;
+_SLOWED = 6
+# and after which the damping has swept its whole range, so that nothing is left to try.
+STUCK = 25
+
+
+class Newton(NamedTuple):
+    """The undamped step from a point."""
+
+    step: Array
+    decrement: Array  # twice the gain that it promises
+
+
+def has_arrived(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array) -> Array:
+    """Whether the point is stationary, to the tolerance or as nearly as the function allows.
+
+    A function may be noisier than its size suggests, as with an adaptive integrator or a
+    cancellation inside it. So looser tests apply once the steps have stopped helping.
+    """
+    eps, (step, decrement) = epsilon(point.x), newton
+    strict = is_stationary(point, decrement, tau) & jnp.all(settled(point, trail, step, tau))
+    # Progress that is lost in a noise of √eps leaves a step of eps^¼.
+    loose = jnp.maximum(tau, eps**0.25)
+    calm = settled(point, trail, step, loose)
+    slowed = (idle >= _SLOWED) & is_stationary(point, decrement, loose) & jnp.all(calm)
+    reach = scaled_norm(point, jnp.maximum(jnp.abs(point.x), trail.longest))
+    fell = jnp.abs(point.cost) <= eps**0.5 * jnp.abs(trail.first_cost)
+    faint = jnp.sqrt(decrement) <= jnp.where(fell, eps**0.5, eps**0.75) * reach
+    contracted = jnp.abs(step) <= eps**0.5 * trail.longest
+    stuck = (idle >= STUCK) & faint & jnp.all(calm | contracted)
+    return strict | slowed | stuck | has_collapsed(point, trail, step)
+
+
+def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array) -> Array:
+    """Whether the residuals are zero, which makes a minimum whatever the rank or the curvature.
+
+    `newton` is the Gauss–Newton step here.
+    """
+    eps, size = epsilon(point.x), jnp.abs(newton.step)
+    calm = settled(point, trail, newton.step, tau)
+    # Rounding can stop the slow approach to a singular root before its steps look small.
+    halted = (point.cost == 0) | (idle >= _SLOWED)
+    shrunk = calm | (halted & (size <= CONTRACTED * trail.longest))
+    rounded = (residual_norm(point) <= 2 * residual_noise(point)) & jnp.all(shrunk)
+    # At a singular root at the origin, as in Powell's function, rounding shrinks along with x. Stop
+    # just before J's smallest singular value drops out of sight.
+    vanishing = residual_norm(point) <= eps**1.5 * scaled_norm(point, trail.longest)
+    vanishing &= newton.decrement >= point.cost
+    return rounded | (vanishing & jnp.all(calm | (size <= eps ** (2 / 3) * trail.longest)))

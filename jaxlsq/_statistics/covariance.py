@@ -1,0 +1,207 @@
+"""The covariance of a fit, and what follows from it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlsq._arrays import epsilon, positive_or_one, vary_like
+from jaxlsq._batching.schedule import each_fit
+from jaxlsq._linalg.dense import diagonal, product
+from jaxlsq._linalg.saddle import Pair, solve_differentiably
+from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._problem.problem import Problem
+from jaxlsq._solve.answer import group_size
+from jaxlsq._solve.implicit import Active
+from jaxlsq._solve.inverse import Inverse, invert_at
+
+# Squaring a matrix this often raises it to the power 64, which gives its largest eigenvalue to
+# within n^(1/128), and far closer unless the next is equal to it.
+_SQUARINGS = 6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Statistics:
+    """The uncertainty of a fit. The matrices follow the flattened parameters.
+
+    A parameter that the data do not determine has an infinite variance. One that is fixed or at
+    an active bound has none, and active constraints remove the directions that they forbid.
+
+    Attributes:
+        covariance: `unscaled_covariance` times `reduced_chi2`, for noise of unknown size. Under a
+            robust loss the factor is Huber's instead.
+        unscaled_covariance: (JᵀJ)⁻¹ of the weighted residuals, for a `sigma` known in size.
+        stderr: The roots of the diagonal of `covariance`, shaped like `x`. For a complex
+            parameter, its real and imaginary parts are the errors of those parts.
+        correlation: The covariance scaled to a unit diagonal.
+        rank: The number of free directions that the data determine.
+        condition: The condition number of J with unit columns. Infinite if J lacks rank.
+        dof: The residuals that count, less `rank`.
+        reduced_chi2: Twice the cost over `dof`.
+    """
+
+    covariance: Array
+    unscaled_covariance: Array
+    stderr: Any
+    correlation: Array
+    rank: Array
+    condition: Array
+    dof: Array
+    reduced_chi2: Array
+    # For `band`: the unscaled covariance without the undetermined directions, those directions,
+    # and the factor that scales the covariance.
+    _determined: Array = dataclasses.field(repr=False)
+    _null: Array = dataclasses.field(repr=False)
+    _variance: Array = dataclasses.field(repr=False)
+
+
+def statistics(
+    problem: Problem, x: Array, cost: Array, active: Active, as_scipy: bool
+) -> Statistics:
+    """All of it is differentiable, so an error bar can be an objective."""
+    output, robust = problem.fun.program.output, problem.f_scale is not None
+    counted = problem.weights.counted(output.as_real().size)
+    if as_scipy:
+        # SciPy takes no notice of active bounds, and weights J by the curvature of the loss.
+        box = problem.box
+        active = active._replace(
+            free=jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
+        )
+    residuals_of = _bent_residuals if as_scipy and robust else lambda problem, _: problem.measured
+    unscaled, inverse = _unscaled_covariance(problem, residuals_of, x, active)
+    dof = jnp.sum(counted, dtype=jnp.int32) * (1 + any(output.complex)) - inverse.rank
+    spare = jnp.maximum(dof, 1).astype(x.dtype)
+    variance = chi2 = 2 * cost / spare
+    if robust and not as_scipy:
+        variance = _huber_variance(problem, x, counted, inverse.rank, spare)
+
+    def expand(matrix: Array) -> Array:
+        rows = jax.vmap(lambda row: problem.expand(row, jnp.zeros_like(problem.parameters)))
+        return rows(rows(matrix).T)
+
+    unscaled, null = expand(unscaled), expand(inverse.null)
+    spreads, loose = diagonal(unscaled), diagonal(null) > 0
+    # With no degrees of freedom left, the data say nothing of the noise.
+    unknown = loose | ((dof <= 0) & (spreads > 0))
+    roots = jnp.sqrt(positive_or_one(spreads))
+    correlation = unscaled / roots[:, None] / roots[None, :]
+    correlation = jnp.where(_crossed(loose), jnp.nan, correlation)
+    return Statistics(
+        covariance=_with_infinite(variance * unscaled, unknown),
+        unscaled_covariance=_with_infinite(unscaled, loose),
+        stderr=problem.layout.unflatten(jnp.where(unknown, jnp.inf, safe_root(variance * spreads))),
+        correlation=jnp.where(jnp.eye(len(roots), dtype=bool), 1, correlation),
+        rank=inverse.rank,
+        condition=jnp.where(jnp.any(loose), jnp.inf, _condition(inverse)),
+        dof=dof,
+        reduced_chi2=jnp.where(dof > 0, chi2, jnp.inf),
+        _determined=unscaled,
+        _null=null,
+        _variance=variance,
+    )
+
+
+def safe_root(variance: Array) -> Array:
+    """A square root whose derivative at zero is zero, as suits a fixed parameter's error."""
+    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+
+
+def _crossed(flags: Array) -> Array:
+    return flags[:, None] | flags[None, :]
+
+
+def _with_infinite(covariance: Array, unknown: Array) -> Array:
+    """Infinity where two unknown parameters meet, and zero between one and a known one.
+
+    The finite entries there would depend on which of the equally good answers was returned.
+    """
+    both = unknown[:, None] & unknown[None, :]
+    return jnp.where(both, jnp.inf, jnp.where(_crossed(unknown), 0, covariance))
+
+
+def _unscaled_covariance(
+    problem: Problem, residuals_of: Callable[[Problem, Array], Term], x: Array, active: Active
+) -> tuple[Array, Inverse]:
+    """(JᵀJ)⁻¹ along the active constraints, for the residuals `residuals_of(problem, x)`."""
+
+    def rows_of(problem: Problem, x: Array) -> Array:
+        if not len(active.rows):
+            return jnp.zeros((0, len(x)), x.dtype)
+        return jnp.where(active.rows[:, None], problem.constraints.jacobian(x)[1].T, 0)
+
+    constant, point = lax.stop_gradient((problem, x))
+
+    def factorise() -> Inverse:
+        still = constant
+        if not still.measured.modes.forward:
+            still = still.without_masked_nans(point)
+        objective = Objective(residuals=(residuals_of(still, point),), box=still.box)
+        wanted = jnp.all(jnp.isfinite(point))
+        return invert_at(objective, point, active.free, rows_of(still, point), None, wanted)
+
+    inverse = each_fit(factorise, group_size(problem))
+    # Nothing from here on is computed unless the covariance is differentiated.
+    columns = residuals_of(problem.without_masked_nans(lax.stop_gradient(x)), x).jacobian(x)[1]
+    gram, rows = columns @ columns.T, rows_of(problem, x)
+
+    def apply(pair: Pair) -> Pair:
+        step, pull = active.keep(pair)
+        return active.keep((gram @ step + pull @ rows, rows @ step))
+
+    def column(unit: Array) -> Array:
+        right = vary_like(x, active.keep((unit, jnp.zeros(len(rows), x.dtype))))
+        return solve_differentiably(apply, lambda pair: inverse.saddle.solve(*pair), right)[0]
+
+    covariance = jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
+    return (covariance + covariance.T) / 2, inverse
+
+
+def _loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
+    """ψ and ψ′, the loss's slope and curvature, with a row of ψ′ for each of real and imaginary."""
+    weighted = problem.without_masked_nans(lax.stop_gradient(x)).weighted(x)
+    slope = lambda r: jax.grad(lambda r: _square(problem.softened(r)) / 2)(r).conj()
+    turns = (1, 1j) if jnp.iscomplexobj(weighted) else (1,)
+    bends = [jax.jvp(slope, (weighted,), (jnp.full_like(weighted, t),))[1] / t for t in turns]
+    return slope(weighted), jnp.real(jnp.stack(bends))
+
+
+def _bent_residuals(problem: Problem, x: Array) -> Term:
+    weights = jnp.sqrt(jnp.maximum(_loss_derivatives(problem, x)[1].ravel(), epsilon(x)))
+    return problem.measured.then(lambda residuals: weights * residuals)
+
+
+def _huber_variance(problem: Problem, x: Array, counted: Array, rank: Array, dof: Array) -> Array:
+    """K² [Σψ²/dof] / [mean ψ′]², with K Huber's correction for small samples."""
+    slope, bend = _loss_derivatives(problem, x)
+    count = len(bend) * jnp.sum(counted).astype(x.dtype)
+    mean = jnp.sum(jnp.where(counted, bend, 0)) / count
+    spread = jnp.sum(jnp.where(counted, (bend - mean) ** 2, 0)) / count
+    correction = 1 + rank.astype(x.dtype) / count * spread / mean**2
+    return correction**2 * _square(slope) / dof / mean**2
+
+
+def _square(values: Array) -> Array:
+    return jnp.sum(jnp.real(values * values.conj()))
+
+
+def _condition(inverse: Inverse) -> Array:
+    tangent, saddle = inverse.tangent, inverse.saddle
+    scale = tangent.scale
+    stiffest = _largest_eigenvalue(tangent.along(tangent.scaled(saddle.hessian)))
+    softest = _largest_eigenvalue(saddle.inverse * scale[:, None] * scale[None, :])
+    return jnp.maximum(jnp.sqrt(stiffest * softest), 1)
+
+
+def _largest_eigenvalue(matrix: Array) -> Array:
+    """By repeated squaring, which under `vmap` is far quicker than a library call for each fit."""
+
+    def square(_: int, power: Array) -> Array:
+        power = power / positive_or_one(jnp.sum(diagonal(power)))
+        return product(power, power)
+
+    power = lax.fori_loop(0, _SQUARINGS, square, matrix)
+    return jnp.sum(power * matrix) / positive_or_one(jnp.sum(diagonal(power)))

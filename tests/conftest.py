@@ -1,0 +1,16 @@
+import os
+
+import jax
+import pytest
+
+# The suite is mostly compilation. The benchmarks run at XLA's full optimisation level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Hundreds of live executables exhaust a process's memory maps."""
+    yield
+    jax.clear_caches()
