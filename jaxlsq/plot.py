@@ -52,7 +52,7 @@ _CONTOUR_LEVELS = 14
 _COST_OPTIONS = ("sigma", "mask", "loss", "f_scale")
 
 # Data are grey and costs are pale, which leaves the strong colours to the results.
-_DATA = {"linestyle": "none", "marker": "o", "markersize": 3, "markeredgewidth": 0, "color": "0.45"}
+_DATA: dict[str, Any] = {"linestyle": "none", "marker": ".", "markeredgewidth": 0, "color": "0.45"}
 _COST_COLOURS = ["#fffdf0", "#d9ecd9", "#a9cfe0"]
 _INFEASIBLE = (0.3, 0.3, 0.3, 0.35)
 # Methods often share a path. Dashes and hollow markers of different shapes leave each one visible.
@@ -76,7 +76,7 @@ def draw_circle(
         The axes.
     """
     x, y = _points(x, y)
-    circles = [
+    circles: list[tuple[str, np.ndarray, Any]] = [
         (name, _circle(circle, name), style)
         for name, circle, style in (
             ("true", true, {"color": "blue"}),
@@ -125,7 +125,8 @@ def draw_cost(
     problem = _problem(fun, x, args, scalar, options)
     names = _names(problem.layout)
     (index,) = _choose(None if parameter is None else [parameter], names, 1, "parameter")
-    values = np.linspace(*_spans(span, (2,), "span must be (low, high)"), _CURVE_POINTS)
+    low, high = _spans(span, (2,), "span must be (low, high)")
+    values = np.linspace(low, high, _CURVE_POINTS)
     cost_at = lambda values: np.asarray(_survey(problem, np.array([index]), values[:, None]))[:, 0]
     cost = cost_at(values)
     ax = _axes(ax)
@@ -134,7 +135,7 @@ def draw_cost(
         at = np.asarray(problem.parameters)[[index]]
         ax.plot(at, cost_at(at), "o", color=curve.get_color(), label=_flagged("solution", x))
         ax.legend()
-    ax.set(xlabel=names[index], ylabel="cost", xlim=(values[0], values[-1]))
+    ax.set(xlabel=names[index], ylabel="cost", xlim=(low, high))
     return ax
 
 
@@ -182,7 +183,7 @@ def draw_contours(
     limits = _spans(spans, (2, 2), "spans must be ((low, high), (low, high))")
     solutions = {} if paths is None else _labelled(paths, "paths", "path")
     tracks = [_track(s, f"paths[{label!r}]", names)[:, indices] for label, s in solutions.items()]
-    grid = np.meshgrid(*(np.linspace(*limit, _GRID_POINTS) for limit in limits))
+    grid = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in limits))
     rows = _survey(problem, np.array(indices), np.stack(grid, axis=-1).reshape(-1, 2))
     cost, excess, *equalities = np.asarray(rows, float).T.reshape(-1, *grid[0].shape)
     levels = _levels(cost)
@@ -298,13 +299,12 @@ def draw_fit(
     if interval is not None and level is not None:
         label = f"{100 * level:g}% confidence band"
         label += "" if np.all(np.isfinite(interval.stderr)) else " (undetermined where absent)"
-        shade = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
+        shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
         ax.fill_between(fine, interval.lower, interval.upper, label=label, **shade)
     ax.set(ylabel="y")
     ax.legend()
-    _residual_panel(ax).errorbar(
-        x, residuals, sigma, elinewidth=0.7, **(_DATA | {"color": line.get_color()})
-    )
+    coloured: dict[str, Any] = _DATA | {"color": line.get_color()}
+    _residual_panel(ax).errorbar(x, residuals, sigma, elinewidth=0.7, **coloured)
     return ax
 
 
