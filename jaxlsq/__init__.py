@@ -1,12 +1,15 @@
 """Nonlinear least squares in JAX."""
 
-from jaxlsq import circle
+from jaxlsq import circle, plot
 from jaxlsq._api.bands import band
+from jaxlsq._api.batch import batch, monte_carlo
 from jaxlsq._api.curve_fit import curve_fit
 from jaxlsq._api.fit import least_squares, minimize
 from jaxlsq._api.inspect import PointKind, classify, derivatives
 from jaxlsq._api.linear import linear_least_squares
+from jaxlsq._api.multistart import multistart
 from jaxlsq._api.solution import Solution
+from jaxlsq._api.summary import Summary, summarize
 from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
 from jaxlsq._constraints.barrier import Barrier
 from jaxlsq._constraints.penalty import Penalty
@@ -27,7 +30,9 @@ __all__ = [
     "PointKind",
     "Solution",
     "Status",
+    "Summary",
     "band",
+    "batch",
     "circle",
     "classify",
     "curve_fit",
@@ -35,4 +40,8 @@ __all__ = [
     "least_squares",
     "linear_least_squares",
     "minimize",
+    "plot",
+    "monte_carlo",
+    "multistart",
+    "summarize",
 ]

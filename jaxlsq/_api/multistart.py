@@ -1,0 +1,82 @@
+"""`multistart`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlsq._api import inputs
+from jaxlsq._api.fit import least_squares
+from jaxlsq._api.solution import Solution
+from jaxlsq._arrays import take
+from jaxlsq._problem.layout import namespace
+
+
+def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> Solution:
+    """Run `least_squares` from each start, and return the best.
+
+    The call works under `jit`, `vmap` and `grad`. Its derivative is that of the fit it returns.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxlsq
+        >>> waves = lambda x: jnp.array([jnp.sin(x), jnp.sin(x**2)])
+        >>> best = jaxlsq.multistart(waves, jnp.linspace(-4, 4, 20))
+        >>> bool(best.success), round(abs(float(best.x)), 4)
+        (True, 0.0)
+
+    Args:
+        fun: The residuals, as for `least_squares`.
+        starts: An array or a pytree with one start for each entry of its leading axis, so a vector
+            holds scalar starts. Or a list of starts, each as `least_squares` takes it.
+        args: Further arguments of `fun`, shared by all the starts.
+        **options: Any keyword of `least_squares`.
+
+    Returns:
+        The successful `Solution` of lowest cost, and of equal ones the first. If none succeeded,
+        the one of lowest finite cost, with the status of its failure.
+
+    Raises:
+        ValueError: There is no start, or the starts differ in shape.
+    """
+    solve = lambda start: least_squares(fun, start, args, **options)
+    return _best(jax.vmap(solve)(_stacked(starts, args)))
+
+
+@jax.jit
+def _best(solutions: Solution) -> Solution:
+    cost, success = solutions.cost, solutions.success
+    eligible = jnp.where(success.any(), success, jnp.isfinite(cost))
+    index = jnp.argmin(jnp.where(eligible, cost, jnp.inf))
+    return jax.tree.map(lambda leaf: take(leaf, index), solutions)
+
+
+def _stacked(starts: Any, args: Any) -> Any:
+    is_firm = bool(inputs.float_types(starts))
+    if isinstance(starts, range):
+        starts = list(starts)
+    if type(starts) is list and starts:
+        each = [inputs.clean_parameters(start, "starts") for start in starts]
+        try:
+            starts = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
+        except (TypeError, ValueError) as error:
+            raise ValueError("starts is a list, so its entries must have one shape.") from error
+    else:
+        starts = inputs.clean_parameters(starts, "starts")
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(starts)]
+    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
+        raise ValueError(
+            "starts must hold at least one start, along a leading axis of one length; got shapes "
+            f"{shapes}."
+        )
+    if is_firm:
+        return starts
+    # Python numbers insist on no precision, and stacking them must not change that.
+    dtype = inputs.working_dtype(inputs.float_types(args))
+
+    def cast(leaf: Array) -> Array:
+        return leaf.astype(np.result_type(dtype, 1j) if np.iscomplexobj(leaf) else dtype)
+
+    return jax.tree.map(cast, starts)

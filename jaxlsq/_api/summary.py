@@ -1,0 +1,170 @@
+"""`summarize`: what a batch of fits says about an estimator."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlsq._api import report
+from jaxlsq._api.solution import Solution
+from jaxlsq._problem.layout import is_scalar
+from jaxlsq._solver.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """The figures of a batch of fits. `print(summary)` gives a table.
+
+    The figures are shaped like one fit's `x`, and are over the successful fits alone. They are NaN
+    where there are too few. For a complex parameter, the real and imaginary parts of a figure
+    describe those parts.
+
+    Attributes:
+        count: The number of fits.
+        left_out: How many of them failed, and so are in none of the figures.
+        statuses: The number of fits with each `Status`.
+        mean: The mean of `x`.
+        spread: The sample standard deviation of `x`, or of its error if `truth` was given.
+        bias: The mean of `x − truth`, and `None` without `truth`.
+        coverage: The share of fits whose confidence interval holds `truth`. `None` without
+            `truth` or without statistics.
+        level: The confidence level of those intervals.
+    """
+
+    count: int
+    left_out: int
+    statuses: dict[Status, int]
+    mean: Any
+    spread: Any
+    bias: Any
+    coverage: Any
+    level: float
+
+    def __str__(self) -> str:
+        used = self.count - self.left_out
+        seen = ", ".join(f"{n} {status.name}" for status, n in self.statuses.items() if n)
+        lines = [f"{self.count} fits: {seen or 'nothing to summarise'}"]
+        if not used:
+            return "\n".join([*lines, "  No fit succeeded, so there are no figures."])
+        if self.left_out:
+            lines.append(
+                f"  {self.left_out} failed and are left out. The figures describe the other "
+                f"{used}, which may not be typical."
+            )
+        columns = {
+            "mean": (self.mean, ".8g"),
+            "bias": (self.bias, "+.4g"),
+            "spread": (self.spread, ".4g"),
+            f"{100 * self.level:g}% coverage": (self.coverage, ".4f"),
+        }
+        cells = {
+            title: [format(value.item(), style) for _, value in report.entries(tree)]
+            for title, (tree, style) in columns.items()
+            if tree is not None
+        }
+        names = [name for name, _ in report.entries(self.mean)]
+        rows = (list(row) for row in zip(names, *cells.values(), strict=True))
+        return "\n".join(lines + report.table(["parameter", *cells], rows))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) -> Summary:
+    """The bias, spread and coverage of a batch of fits, and the count of each status.
+
+    Args:
+        solutions: From `monte_carlo`, `batch` or `jax.vmap`. Coverage needs `statistics=True`.
+        truth: The true parameters, shaped like one fit's `x`, or like `solutions.x` where each fit
+            has its own.
+        level: The confidence level. An interval is `x ± t · stderr`, with Student's t for that
+            fit's degrees of freedom. One that is undefined counts as a miss.
+
+    Returns:
+        The `Summary`.
+
+    Raises:
+        ValueError: `solutions` is one fit, `truth` has the wrong shape, or `level` is out of range.
+        TypeError: `solutions` is not a `Solution`, or is being traced.
+    """
+    if not isinstance(solutions, Solution):
+        raise TypeError(f"solutions must be a Solution, not {type(solutions).__name__}.")
+    if not report.is_readable(solutions):
+        raise TypeError("solutions is being traced. Call summarize outside jit, grad and vmap.")
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    success, status = np.asarray(solutions.success), np.asarray(solutions.status)
+    if not success.ndim:
+        raise ValueError("solutions is one fit. Pass a batch, from monte_carlo, batch or vmap.")
+
+    def kept(leaf: Any) -> np.ndarray:
+        # A million float32 values summed in float32 would show a bias of their own.
+        return np.asarray(leaf)[success].astype(np.result_type(leaf.dtype, np.float64))
+
+    x = errors = jax.tree.map(kept, solutions.x)
+    bias = coverage = None
+    if truth is not None:
+        errors = jax.tree.map(np.subtract, x, _true_values(truth, solutions.x, success))
+        bias = jax.tree.map(_mean, errors)
+        if (stats := solutions.statistics) is not None:
+            t = _student(np.asarray(stats.dof)[success], level)
+            coverage = jax.tree.map(lambda e, s: _coverage(e, kept(s), t), errors, stats.stderr)
+    return Summary(
+        count=success.size,
+        left_out=int(np.count_nonzero(~success)),
+        statuses={code: int(np.count_nonzero(status == code)) for code in Status},
+        mean=jax.tree.map(_mean, x),
+        spread=jax.tree.map(_spread, errors),
+        bias=bias,
+        coverage=coverage,
+        level=level,
+    )
+
+
+def _true_values(truth: Any, x: Any, success: np.ndarray) -> Any:
+    """The truth for each successful fit."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(x)
+
+    def for_each_fit(value: Any, leaf: Any) -> np.ndarray:
+        value = np.asarray(value)
+        if value.shape not in ((), leaf.shape[success.ndim :], leaf.shape):
+            raise ValueError(f"one part has shape {value.shape}")
+        if value.dtype.kind in "OSU":
+            raise ValueError("it holds something other than numbers")
+        return np.broadcast_to(value, leaf.shape)[success]
+
+    try:
+        parts = [truth] * len(leaves) if is_scalar(truth) else structure.flatten_up_to(truth)
+        return jax.tree.unflatten(structure, list(map(for_each_fit, parts, leaves)))
+    except ValueError as error:
+        shapes = jax.tree.map(lambda leaf: str(leaf.shape[success.ndim :]), x)
+        raise ValueError(
+            f"truth must be shaped like one fit's x, {shapes}, or like solutions.x: {error}"
+        ) from error
+
+
+def _student(dof: np.ndarray, level: float) -> np.ndarray:
+    # Imported here, since it would add noticeably to the package's own import time.
+    from scipy.special import stdtrit
+
+    distinct, places = np.unique(dof, return_inverse=True)
+    return stdtrit(distinct, (1 + level) / 2)[places]
+
+
+def _mean(values: np.ndarray) -> Any:
+    return values.mean(axis=0) if len(values) else np.full(values.shape[1:], np.nan)
+
+
+def _spread(values: np.ndarray) -> Any:
+    if np.iscomplexobj(values):
+        return _spread(values.real) + 1j * _spread(values.imag)
+    return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
+
+
+def _coverage(errors: np.ndarray, stderr: np.ndarray, t: np.ndarray) -> Any:
+    if np.iscomplexobj(errors):
+        return _coverage(errors.real, stderr.real, t) + 1j * _coverage(errors.imag, stderr.imag, t)
+    return _mean(np.abs(errors) <= np.expand_dims(t, tuple(range(1, errors.ndim))) * stderr)
