@@ -19,6 +19,9 @@ from jaxlsq._linalg.sums import fused_sums
 
 __all__ = ["create_circ_data", "fit", "residual"]
 
+# The curvature, in units of the points' spread, at which J still has clearly full rank.
+_PLAIN_ARC = 0.5
+
 
 def create_circ_data(
     key: Array, m: int, r: Any, cx: Any, cy: Any, sigma: Any = 1.0
@@ -115,8 +118,8 @@ def _taubin(x: Array, y: Array, mask: Array | None) -> Array:
     zz, zu, zv, uu, uv, vv = means(z * z, z * u, z * v, u * u, u * v, v * v)
     values, vectors = eigenvectors(jnp.array([[zz, zu, zv], [zu, uu, uv], [zv, uv, vv]]))
     a, b, c = take(vectors.T, jnp.argmin(values))
-    # A line has a = 0. At this limit the rounding of the residuals is still far below the arc's sag.
-    a = jnp.where(a < 0, -1, 1) * jnp.maximum(jnp.abs(a), epsilon(a) ** 0.4)
+    # A line has a = 0. Start it from a plain arc, so that the solver sees the radius run away.
+    a = jnp.where(jnp.abs(a) > epsilon(a) ** 0.4, a, _PLAIN_ARC)
     radius = 1 / jnp.abs(a)
     # On a nearly straight arc the algebraic fit can bend the wrong way, and a descent cannot pass
     # through the straight line to the other side. So try the mirror image too.

@@ -61,7 +61,7 @@ def build_problem(
     if dtype != first or not varying_axes(traced) <= axes:
         axes |= varying_axes(traced)
         traced = trace_all(dtype, axes)
-    inputs.warn_if_rounded((args, traced))
+    inputs.warn_if_rounded((args, [inputs.captured_by(f) for f in functions.values()]))
     _check_outputs(traced, is_least_squares)
 
     problem = Problem(

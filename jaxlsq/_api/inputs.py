@@ -1,5 +1,8 @@
 """Data as people hold them, turned into what JAX takes, and the dtype that they call for."""
 
+import contextlib
+import functools
+import inspect
 import numbers
 import sys
 import warnings
@@ -110,6 +113,21 @@ def warn_if_rounded(tree: Any) -> None:
                 stacklevel=_depth_of_caller(),
             )
             return
+
+
+def captured_by(function: Any) -> list[Any]:
+    """What a function closes over or reads from its module. Tracing rounds these out of sight."""
+    if isinstance(function, functools.partial):
+        return [function.args, function.keywords, captured_by(function.func)]
+    if not inspect.isfunction(function):
+        return []
+    found = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # a variable that is not bound yet
+            found.append(cell.cell_contents)
+    return [
+        value for value in (*found, *(function.__defaults__ or ())) if type(value) is np.ndarray
+    ]
 
 
 def _is_ruined(data: np.ndarray) -> bool:

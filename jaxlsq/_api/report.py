@@ -27,10 +27,12 @@ def message(solution: Any) -> str:
         return "The status is not known until the traced function has run."
     status = np.asarray(solution.status)
     if status.ndim == 0:
-        text = MESSAGES[Status(int(status))]
         if status == Status.MAX_ITERATIONS and solution.violation > 0:
-            text += " With a penalty schedule, add larger weights to meet the constraints."
-        return text
+            return (
+                "Ran out of iterations, or of weights, before meeting the constraints. Add larger "
+                "weights to a penalty's schedule, or raise max_iterations."
+            )
+        return MESSAGES[Status(int(status))]
     codes, counts = np.unique(status, return_counts=True)
     return "\n".join(
         f"{count} of {status.size} {Status(code).name}: {MESSAGES[Status(code)]}"

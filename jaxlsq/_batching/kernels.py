@@ -188,7 +188,8 @@ def _product(left: Array, right: Array, dimensions: Any, dtype: Any) -> Array:
 
 def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
     # XLA aborts on a kernel with a parameter that nothing reads, and its own simplifications can
-    # make one. So empty arrays stay outside, and an extra result reads from every other.
+    # make one. So empty arrays stay outside, an extra result reads from every other, and a barrier
+    # keeps constants from being folded in.
     kinds = context.avals_in
     kept = [place for place, kind in enumerate(kinds) if kind.size]
 
@@ -199,7 +200,9 @@ def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
         return [*jax.core.eval_jaxpr(body.jaxpr, consts), _witness(corners)]
 
     types = [kinds[i] for i in kept]
-    closed = jax.make_jaxpr(jax.jit(kernel))(*types)
+    closed = jax.make_jaxpr(lambda *given: jax.jit(kernel)(*lax.optimization_barrier(given)))(
+        *types
+    )
     inner = context.replace(avals_in=types, avals_out=closed.out_avals)
     call = lambda *given: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
     *results, witness = mlir.lower_fun(call)(inner, *(operands[i] for i in kept))

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon, finite_or_zero, largest, positive_or_one, while_loop
 from jaxlsq._constraints.treatment import Scales, excess, true_limits
-from jaxlsq._linalg.box import clip, free_coordinates, only_free
+from jaxlsq._linalg.box import clip, free_coordinates, projected_slope
 from jaxlsq._linalg.dense import diagonal, times
-from jaxlsq._linalg.saddle import invert_along, natural_scale, saddle_of, tangent_of
+from jaxlsq._linalg.saddle import Pair, invert_along, natural_scale, saddle_of, tangent_of
 from jaxlsq._problem.objective import Objective, Term
 
 # From a point where the active set is right, Newton's method needs about five steps.
@@ -71,69 +71,77 @@ class Conditions:
         cost, gradient, *_ = self.objective.sums(x)
         values = self.constraints(x)
         gradient += self.constraints.weighted_gradient(x, multipliers)
-        unbalanced = only_free(free_coordinates(self.objective.box, x, gradient), gradient)
         gap = jnp.where(self.is_equality, 0, multipliers * values)
-        optimality = jnp.maximum(largest(unbalanced), largest(gap))
+        optimality = jnp.maximum(projected_slope(self.objective.box, x, gradient), largest(gap))
         return cost, gradient, optimality, largest(excess(values, self.is_equality))
 
     def finish(
-        self,
-        x: Array,
-        multipliers: Array,
-        scales: Scales,
-        wanted: Array,
-        reach: float,
-        interior: bool,
+        self, start: Pair, scales: Scales, wanted: Array, reach: float, interior: bool
     ) -> Finish:
-        """Newton's steps on the active constraints, for as long as they shrink.
+        """Newton's steps from (x, multipliers), for as long as they shrink.
 
-        `solved` means feasible, stationary, with multipliers of the right sign and a Hessian that
+        `solved` means feasible and stationary, with multipliers of the right sign and a Hessian that
         is positive along the constraints. The first step may be at most `reach` of the parameters.
         """
-        box, eps = self.objective.box, epsilon(x)
-        lowest, _ = true_limits(self.is_equality, x)
 
-        def step(state: Finish) -> Finish:
-            x, multipliers = state.x, state.multipliers
-            _, gradient, gram, second = self.objective.sums(x, gram=True, second=True)
-            assert gram is not None and second is not None
-            values, columns = self.constraints.jacobian(x)
-            terms = self._terms(columns, x, scales.parameters)
-            allowed = self.accuracy * terms
-            # A barrier's answer stays inside, by half of what counts as on the boundary.
-            aim = jnp.where(self.is_equality, values, values + interior * allowed / 2)
-            active = multipliers + scales.stiffness * aim > lowest
-            hessian = gram + second + self.constraints.weighted_hessian(x, multipliers)
-            multipliers = jnp.where(active, multipliers, 0)
-            gradient += times(columns, multipliers)
-            free = free_coordinates(box, x, gradient)
-            free = jnp.ones(x.shape, bool) if free is None else free
-            rows = jnp.where(active[:, None], columns.T, 0)
-            tangent = tangent_of(rows, free, natural_scale(hessian, rows))
-            inverse, pivot = invert_along(hessian, tangent)
-            saddle = saddle_of(hessian, tangent, inverse)
-            move, change = saddle.solve(-gradient, jnp.where(active, -aim, 0))
-
-            # A parameter at zero is measured against the others, through the Hessian.
-            norm = largest(tangent.scale * x)
-            sizes = jnp.minimum(norm / tangent.scale, scales.parameters)
-            length = largest(move / (jnp.abs(x) + sizes + eps**0.25 * scales.parameters))
-            multipliers += change
-            wrong_sign = jnp.maximum(lowest - multipliers, 0) / scales.stiffness
-            off = jnp.where(active, jnp.abs(aim), jnp.maximum(values, 0))
+        def advance(state: Finish) -> Finish:
+            move, multipliers, length, regular, satisfied = self._newton(state, scales, interior)
+            # The step after one of √accuracy should be at the accuracy, and at least nearly so.
             still = (state.length <= self.accuracy**0.5) | (length <= self.accuracy)
-            feasible = jnp.all((off <= allowed) & (wrong_sign <= allowed))
-            regular = pivot > eps**0.6
-            solved = regular & feasible & still & (length <= self.accuracy**0.75)
-            moved = clip(box, x + move)
+            solved = regular & satisfied & still & (length <= self.accuracy**0.75)
+            moved = clip(self.objective.box, state.x + move)
             inside = jnp.all(self.is_equality | (self.constraints(moved) < 0)) if interior else True
             going = regular & ~solved & inside & (length < jnp.minimum(state.length, reach))
             going &= state.steps < _MOST_NEWTON_STEPS
-            x = jnp.where((going | solved) & inside, moved, x)
-            return Finish(
-                x, jnp.maximum(multipliers, lowest), solved, state.steps + 1, going, length
-            )
+            x = jnp.where((going | solved) & inside, moved, state.x)
+            return Finish(x, multipliers, solved, state.steps + 1, going, length)
 
-        unknown = jnp.full((), jnp.inf, x.dtype)
-        start = Finish(x, multipliers, jnp.array(False), jnp.int32(0), wanted, unknown)
-        return while_loop(lambda state: state.going, step, start)
+        unknown = jnp.full((), jnp.inf, start[0].dtype)
+        first = Finish(*start, jnp.array(False), jnp.int32(0), wanted, unknown)
+        if not (self.objective.has_hessian and self.constraints.modes.second):
+            return first
+        return while_loop(lambda state: state.going, advance, first)
+
+    def _newton(self, state: Finish, scales: Scales, interior: bool) -> tuple[Array, ...]:
+        """The step in x, the new multipliers, and the step's relative length.
+
+        Then whether the system was regular, and whether the conditions hold at x itself.
+        """
+        x, eps = state.x, epsilon(state.x)
+        lowest, _ = true_limits(self.is_equality, x)
+        _, slope, gram, second = self.objective.sums(x, gram=True, second=True)
+        assert gram is not None and second is not None
+        values, columns = self.constraints.jacobian(x)
+        allowed = self.accuracy * self._terms(columns, x, scales.parameters)
+        # A barrier's answer stays inside, by half of what counts as on the boundary.
+        aim = jnp.where(self.is_equality, values, values + interior * allowed / 2)
+        active = state.multipliers + scales.stiffness * aim > lowest
+        multipliers = jnp.where(active, state.multipliers, 0)
+        hessian = gram + second + self.constraints.weighted_hessian(x, multipliers)
+        gradient = slope + times(columns, multipliers)
+        free = free_coordinates(self.objective.box, x, gradient)
+
+        rows = jnp.where(active[:, None], columns.T, 0)
+        tangent = tangent_of(rows, free, natural_scale(hessian, x, constrained=True))
+        inverse, pivot = invert_along(hessian, tangent)
+        move, change = saddle_of(hessian, tangent, inverse).solve(
+            -gradient, jnp.where(active, -aim, 0)
+        )
+        regular = (
+            (pivot > eps**0.6) & jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(allowed))
+        )
+        # A parameter at zero is measured against the others, through the Hessian.
+        sizes = jnp.minimum(largest(tangent.scale * x) / tangent.scale, scales.parameters)
+        sizes += jnp.abs(x) + eps**0.25 * scales.parameters
+
+        multipliers += change
+        gradient += times(columns, change)
+        wrong_sign = jnp.maximum(lowest - multipliers, 0) / scales.stiffness
+        off = jnp.where(active, jnp.abs(aim), jnp.maximum(values, 0))
+        # The new multipliers may pull a parameter off a bound that the old ones held it to.
+        unbalanced = jnp.where(free_coordinates(self.objective.box, x, gradient), gradient, 0)
+        forces = jnp.abs(slope) + times(jnp.abs(columns), jnp.abs(multipliers))
+        forces += times(jnp.abs(hessian), sizes)
+        balanced = largest(unbalanced * sizes) <= self.accuracy**0.5 * largest(forces * sizes)
+        satisfied = balanced & jnp.all((off <= allowed) & (wrong_sign <= allowed))
+        return move, jnp.maximum(multipliers, lowest), largest(move / sizes), regular, satisfied

@@ -12,9 +12,10 @@ from jaxlsq._arrays import choose, epsilon, first_match, largest, take, while_lo
 from jaxlsq._constraints.augmented_lagrangian import augmented
 from jaxlsq._constraints.barrier import find_interior
 from jaxlsq._constraints.conditions import Conditions
-from jaxlsq._constraints.treatment import Scales, Treatment, excess, true_limits
+from jaxlsq._constraints.treatment import Scales, Treatment, excess
 from jaxlsq._methods import newton
 from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._problem.operators import Operators
 from jaxlsq._solver.descend import final_status, run_stages
 from jaxlsq._solver.loop import print_row
 from jaxlsq._solver.state import History, empty_history, with_row
@@ -28,41 +29,52 @@ _MOST_ROUNDS_A_WEIGHT = 40
 # Held constraints are weighted this many times `Scales.stiffness`, and each round then divides the
 # multipliers' error by about as much. More would narrow the valley that the first round follows.
 _FIRST_TIGHTNESS = 10.0
-# A round that fails to cut the violation to this share raises the tightness tenfold.
+# A round that fails to cut their error to this share raises the tightness tenfold.
 _ENOUGH_PROGRESS = 0.1
 # An inner descent this long is crawling, and does better to start again with new multipliers.
 _LONGEST_INNER = 400
-# A merit function may be unbounded only because its weight is too low. Three hundredfold rises
-# later, the problem itself is.
+# A merit function may be unbounded only because its weight is too low. After this many hundredfold
+# rises, the problem itself is.
 _MOST_DIVERGENCES = 3
+# A violation that has outlasted this many tenfold rises of the weight is not going to yield.
+_LONGEST_STANDSTILL = 8
 
 
-class Constrained(NamedTuple):
-    x: Array
-    multipliers: Array
-    status: Array
-    iterations: Array
-    history: History | None
-    complete: Array  # the point is the minimiser that was asked for, feasible or not
+class Progress(NamedTuple):
+    """Where the sequence of weights stands."""
+
+    weight: Array  # of the penalty or barrier
+    tightness: Array  # of the constraints that are held exactly
+    index: Array  # how many weights are done
+    rounds: Array  # at this weight
+    error: Array  # in the held constraints, relative, after the last round
+    violation: Array  # after the last weight
+    standstill: Array  # weights in a row that have not reduced it
+    divergences: Array
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     x: Array
     held: Array  # the multipliers of the constraints that are held exactly
     multipliers: Array  # those, plus what the smoothed constraints imply
     scales: Scales
-    weight: Array
-    tightness: Array
-    error: Array  # in the held constraints, relative, after the last round
-    violation: Array  # relative, at the last weight
-    standstill: Array  # weights in a row that have not reduced it
-    index: Array  # of the weight
-    rounds: Array  # at this weight
-    divergences: Array
+    progress: Progress
     iterations: Array
     status: Array
-    complete: Array
+    complete: Array  # x is the minimiser that was asked for, feasible or not
     history: History | None
+
+
+class _Findings(NamedTuple):
+    """What one round has shown."""
+
+    inner: Array  # the status of its descent
+    settled: Array  # the held multipliers have stopped changing
+    error: Array
+    violation: Array
+    feasible: Array  # to half of the digits
+    outside: Array  # by a margin that rounding or a degenerate constraint cannot explain
+    complementary: Array  # feasible in full, and no multiplier on a slack constraint
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,148 +87,69 @@ class Outer:
 
     @property
     def conditions(self) -> Conditions:
-        task = self.task
-        return Conditions(
-            task.objective, self.constraints, self.is_equality, task.start, task.control.tol
-        )
+        objective, start, tol = self.task.objective, self.task.start, self.task.control.tol
+        return Conditions(objective, self.constraints, self.is_equality, start, tol)
 
-    def solve(self) -> Constrained:
-        state = while_loop(lambda state: state.status == Phase.OUTER, self._round, self._begin())
-        return Constrained(
-            state.x,
-            state.multipliers,
-            state.status,
-            state.iterations,
-            state.history,
-            state.complete,
-        )
+    def solve(self) -> State:
+        return while_loop(lambda state: state.status == Phase.OUTER, self._round, self._begin())
 
-    def _begin(self) -> _State:
+    def _begin(self) -> State:
         x, none = self.task.start, jnp.int32(0)
         scales, values, _ = self.conditions.scales(x)
         failures, spent = [(~jnp.all(jnp.isfinite(values)), Status.NON_FINITE)], none
         if self.treatment.interior and not self.is_equality.all():
             task = self._subtask(self.task.objective, x, self._newton_rule(), none)
             x, found, spent = find_interior(task, self.constraints, self.is_equality, scales)
-            failures += [(~found, Status.INFEASIBLE)]
+            failures.append((~found, Status.INFEASIBLE))
             scales, values, _ = self.conditions.scales(x)
-        weight = self.treatment.first_weight(scales, values, self.is_equality)
+        weight = self._weight(none, self.treatment.first_weight(scales, values, self.is_equality))
         zeros, unknown = jnp.zeros_like(values), jnp.full((), jnp.inf, x.dtype)
-        state = _State(
-            *(x, zeros, zeros, scales),
-            weight=self._scheduled(none, weight),
-            tightness=jnp.full((), _FIRST_TIGHTNESS, x.dtype),
-            error=unknown,
-            violation=unknown,
-            standstill=none,
-            index=none,
-            rounds=none,
-            divergences=none,
-            iterations=spent,
-            status=first_match(failures, Phase.OUTER),
-            complete=jnp.array(False),
-            history=empty_history(self.task.control.history_rows, x),
-        )
-        return self._report(state, self.task.start, unknown * jnp.nan, jnp.array(True))
+        tightness = jnp.full_like(unknown, _FIRST_TIGHTNESS)
+        progress = Progress(weight, tightness, none, none, unknown, unknown, none, none)
+        status = first_match(failures, Phase.OUTER)
+        history = empty_history(self.task.control.history_rows, x)
+        state = State(x, zeros, zeros, scales, progress, spent, status, jnp.array(False), history)
+        first = self._report(state._replace(x=self.task.start), unknown * jnp.nan, jnp.array(True))
+        return state._replace(history=first)
 
-    def _round(self, state: _State) -> _State:
-        """Minimise the merit function once, and decide what follows."""
-        treatment, conditions, eps = self.treatment, self.conditions, epsilon(state.x)
-        weights = state.tightness * state.scales.stiffness
-        limits = treatment.limits(self.is_equality, state.weight)
-        running = state.status == Phase.OUTER
-        x, inner, spent = self._minimise(state, weights, limits, running)
-        diverged = inner == Status.DIVERGED
-        x = jnp.where(diverged, state.x, x)
-
-        scales, values, terms = conditions.scales(x)
-        allowed, minimised = conditions.accuracy * terms, inner == Status.CONVERGED
-        held = jnp.where(diverged, state.held, jnp.clip(state.held + weights * values, *limits))
-        multipliers = held + treatment.implied_multipliers(values, self.is_equality, state.weight)
-        drift = jnp.abs(held - state.held) / weights
-        error = largest(drift / state.scales.constraints)
-        rounds = state.rounds + 1
-        settled = jnp.all(drift <= allowed) & ~diverged
-        next_weight = settled | (rounds >= _MOST_ROUNDS_A_WEIGHT) | (treatment.factor is None)
-        outside = jnp.abs(excess(values, self.is_equality))
-        feasible = jnp.all(outside <= conditions.accuracy**0.5 * terms)
-        violation = largest(outside)
-        standstill = jnp.where(violation > 0.9 * state.violation, state.standstill + 1, 0)
-        slow = ~settled & (error > _ENOUGH_PROGRESS * state.error)
-        tightness = state.tightness * jnp.where(diverged, 100, jnp.where(slow, 10, 1))
-        iterations = state.iterations + spent
+    def _round(self, before: State) -> State:
+        # Under vmap a fit that has ended still goes round, and must then cost nothing.
+        running, has_path = before.status == Phase.OUTER, self.treatment.factor is not None
+        state, found = self._minimise(before, running)
+        state = state._replace(progress=self._advanced(before.progress, found))
+        weight_done = running & (state.progress.index > before.progress.index)
+        minimised, on_path = found.inner == Status.CONVERGED, state
 
         if self.schedule is None:
-            lowest, _ = true_limits(self.is_equality, x)
-            slack = jnp.minimum(-values, (multipliers - lowest) / scales.stiffness)
-            met = jnp.all(jnp.abs(slack) <= allowed) & minimised
-            solved = jnp.array(False)
-            if self.task.objective.has_hessian and self.constraints.modes.second is not None:
-                # A penalty or a barrier follows its path until that is nearly at its end.
-                reach = jnp.inf if treatment.factor is None else eps**0.25
-                wanted = running & next_weight & ~diverged
-                end = conditions.finish(x, multipliers, scales, wanted, reach, treatment.interior)
-                solved, iterations = end.solved, iterations + end.steps
-            done, last = solved | met, state.index + next_weight >= MOST_WEIGHTS
-            complete = done
-            # More weight cannot help once it has stopped moving the point.
-            hopeless = (standstill >= 8) & ~feasible
-            ended = last | (
-                settled & jnp.all(jnp.abs(slack) <= allowed) & (inner != Status.MAX_ITERATIONS)
-            )
+            # A penalty or a barrier follows its path until that is nearly at its end.
+            reach = epsilon(state.x) ** 0.25 if has_path else 1.0
+            wanted = weight_done & (found.inner != Status.DIVERGED)
+            start, interior = (state.x, state.multipliers), self.treatment.interior
+            end = self.conditions.finish(start, state.scales, wanted, reach, interior)
+            state = choose(end.solved, state._replace(x=end.x, multipliers=end.multipliers), state)
+            complete = success = end.solved | (found.complementary & minimised)
+            ended = found.settled & found.complementary & (found.inner != Status.MAX_ITERATIONS)
+            ended |= state.progress.index >= MOST_WEIGHTS
+            state = state._replace(iterations=state.iterations + end.steps)
         else:
-            last = state.index + next_weight >= len(self.schedule)
-            complete, hopeless = last & settled & minimised, jnp.array(False)
-            done, ended = complete & feasible, last
-        hopeless |= (tightness > 1 / eps) & ~feasible
-        divergences = state.divergences + diverged
-        spent_all = iterations >= self.task.control.max_iterations
-        status = first_match(
-            [
-                (inner == Status.NON_FINITE, inner),
-                (done, Status.CONVERGED),
-                (divergences > _MOST_DIVERGENCES, Status.DIVERGED),
-                (complete | spent_all, Status.MAX_ITERATIONS),
-                (hopeless | (ended & ~feasible & minimised), Status.INFEASIBLE),
-                (ended & ~minimised, inner),
-                (ended | (tightness > 1 / eps), Status.STALLED),
-            ],
-            Phase.OUTER,
-        )
-        index = state.index + next_weight
-        after = _State(
-            *(x, held, multipliers, scales),
-            weight=jnp.where(
-                next_weight | diverged, self._next_weight(state, index, diverged), state.weight
-            ),
-            tightness=tightness,
-            error=jnp.where(settled, jnp.inf, error),
-            violation=jnp.where(next_weight, violation, state.violation),
-            standstill=jnp.where(next_weight & ~diverged, standstill, state.standstill),
-            index=index,
-            rounds=jnp.where(next_weight, 0, rounds),
-            divergences=divergences,
-            iterations=jnp.minimum(iterations, self.task.control.max_iterations),
-            status=status,
-            complete=complete,
-            history=state.history,
-        )
-        weight = state.tightness if treatment.factor is None else state.weight
-        if (
-            self.schedule is None
-            and self.task.objective.has_hessian
-            and self.constraints.modes.second is not None
-        ):
-            if treatment.factor is None:
-                x = jnp.where(solved, end.x, x)
-            after = choose(solved, after._replace(x=end.x, multipliers=end.multipliers), after)
-        return self._report(after, x, weight, running & next_weight)
+            ended = state.progress.index >= len(self.schedule)
+            complete = ended & found.settled & minimised
+            success = complete & found.feasible
 
-    def _minimise(
-        self, state: _State, weights: Array, limits: tuple[Array, Array], wanted: Array
-    ) -> tuple[Array, Array, Array]:
-        treatment, is_equality = self.treatment, self.is_equality
-        merit = treatment.smooth(self.task.objective, self.constraints, is_equality, state.weight)
+        weight = before.progress.weight if has_path else before.progress.tightness
+        return state._replace(
+            complete=complete,
+            status=self._status(state._replace(complete=complete), found, success, ended),
+            iterations=jnp.minimum(state.iterations, self.task.control.max_iterations),
+            history=self._report(on_path if has_path else state, weight, weight_done),
+        )
+
+    def _minimise(self, state: State, wanted: Array) -> tuple[State, _Findings]:
+        """Descend on the merit function, and update the multipliers from where that ends."""
+        treatment, is_equality, weight = self.treatment, self.is_equality, state.progress.weight
+        weights = state.progress.tightness * state.scales.stiffness
+        limits = treatment.limits(is_equality, weight)
+        merit = treatment.smooth(self.task.objective, self.constraints, is_equality, weight)
         if treatment.holds_any and (is_equality.any() or not treatment.interior):
             bounded = treatment.bounded_multipliers
             merit = augmented(
@@ -227,11 +160,72 @@ class Outer:
             rule = self._newton_rule()._replace(optimiser=rule.optimiser)
         task = self._subtask(merit, state.x, rule, state.iterations)
         run = run_stages(task, wanted)
-        converged = run.status == Status.CONVERGED
-        # The last step of a descent is untried, and a barrier must not be crossed.
+
+        inner = final_status(task, run)
+        stepped, diverged = inner == Status.CONVERGED, inner == Status.DIVERGED
         if treatment.interior:
-            converged &= jnp.all(is_equality | (self.constraints(run.trial) < 0))
-        return jnp.where(converged, run.trial, run.best_x), final_status(task, run), run.iterations
+            # The last step of a descent is untried, and a barrier must not be crossed.
+            stepped &= jnp.all(is_equality | (self.constraints(run.trial) < 0))
+        x = jnp.where(diverged, state.x, jnp.where(stepped, run.trial, run.best_x))
+        scales, values, terms = self.conditions.scales(x)
+        held = jnp.where(diverged, state.held, jnp.clip(state.held + weights * values, *limits))
+        multipliers = held + treatment.implied_multipliers(values, is_equality, weight)
+
+        accuracy, terms = self.conditions.accuracy, jnp.where(jnp.isfinite(terms), terms, 0)
+        drift, outside = jnp.abs(held - state.held) / weights, jnp.abs(excess(values, is_equality))
+        slack = jnp.where(is_equality, values, jnp.minimum(-values, multipliers / scales.stiffness))
+        found = _Findings(
+            inner,
+            settled=jnp.all(drift <= accuracy * terms) & ~diverged,
+            error=largest(drift / state.scales.constraints),
+            violation=largest(outside),
+            feasible=jnp.all(outside <= accuracy**0.5 * terms),
+            outside=~jnp.all(outside <= accuracy**0.5 * (terms + scales.constraints)),
+            complementary=jnp.all(jnp.abs(slack) <= accuracy * terms),
+        )
+        iterations = state.iterations + run.iterations
+        moved = state._replace(x=x, held=held, multipliers=multipliers, scales=scales)
+        return moved._replace(iterations=iterations), found
+
+    def _advanced(self, old: Progress, found: _Findings) -> Progress:
+        factor, diverged = self.treatment.factor, found.inner == Status.DIVERGED
+        done = found.settled | (old.rounds + 1 >= _MOST_ROUNDS_A_WEIGHT) | (factor is None)
+        slow = ~found.settled & (found.error > _ENOUGH_PROGRESS * old.error)
+        # A penalty that fails to hold the objective down is raised at once, like the tightness.
+        change = jnp.where(diverged, max(factor or 1, 1) ** 2, jnp.where(done, factor or 1, 1))
+        # Nine tenths, since even a hopeless violation creeps down as the weight rises.
+        standing = found.violation > 0.9 * old.violation
+        return Progress(
+            weight=self._weight(old.index + done, old.weight * change.astype(old.weight.dtype)),
+            tightness=old.tightness * jnp.where(diverged, 100, jnp.where(slow, 10, 1)),
+            index=old.index + done,
+            rounds=jnp.where(done, 0, old.rounds + 1),
+            error=jnp.where(found.settled, jnp.inf, found.error),
+            violation=jnp.where(done, found.violation, old.violation),
+            standstill=jnp.where(done & ~diverged, (old.standstill + 1) * standing, old.standstill),
+            divergences=old.divergences + diverged,
+        )
+
+    def _status(self, state: State, found: _Findings, success: Array, ended: Array) -> Array:
+        progress, minimised = state.progress, found.inner == Status.CONVERGED
+        overtight = progress.tightness * epsilon(state.x) > 1
+        hopeless = overtight | (ended & minimised)
+        if self.schedule is None:
+            hopeless |= progress.standstill >= _LONGEST_STANDSTILL
+        spent = state.iterations >= self.task.control.max_iterations
+        return first_match(
+            [
+                (found.inner == Status.NON_FINITE, Status.NON_FINITE),
+                (success, Status.CONVERGED),
+                (progress.divergences > _MOST_DIVERGENCES, Status.DIVERGED),
+                # A schedule that ends outside has run out of weights, as others do of iterations.
+                (state.complete | spent, Status.MAX_ITERATIONS),
+                (hopeless & found.outside, Status.INFEASIBLE),
+                (ended & ~minimised, found.inner),
+                (ended | hopeless, Status.STALLED),
+            ],
+            Phase.OUTER,
+        )
 
     def _newton_rule(self) -> Rule:
         solver = "cg" if self.task.rule.linear_solver == "cg" else "cholesky"
@@ -243,29 +237,21 @@ class Outer:
         if self.treatment.factor is None and rule.optimiser is None:
             budget = jnp.minimum(budget, _LONGEST_INNER)
         control = dataclasses.replace(control, max_iterations=budget, history_rows=0, verbose=False)
-        return Task(objective, rule, x, control, self.task.unread, is_subproblem=True)
+        operators = self.task.operators and Operators(objective)
+        return Task(objective, rule, x, control, self.task.unread, operators, is_subproblem=True)
 
-    def _scheduled(self, index: Array, automatic: Array) -> Array:
+    def _weight(self, index: Array, automatic: Array) -> Array:
         if self.schedule is None:
             return automatic
-        return take(
-            jnp.asarray(self.schedule, automatic.dtype), jnp.minimum(index, len(self.schedule) - 1)
-        )
+        weights = jnp.asarray(self.schedule, automatic.dtype)
+        return take(weights, jnp.minimum(index, len(weights) - 1))
 
-    def _next_weight(self, state: _State, index: Array, diverged: Array) -> Array:
-        factor = self.treatment.factor or 1.0
-        return self._scheduled(index, state.weight * jnp.where(diverged, factor**2, factor))
-
-    def _report(self, state: _State, x: Array, weight: Array, wanted: Array) -> _State:
+    def _report(self, state: State, weight: Array, wanted: Array) -> History | None:
+        """Print the row for a finished weight if that was asked for, and add it to the history."""
         if state.history is None and not self.task.control.verbose:
-            return state
-        cost, _, optimality, _ = self.conditions.measure(x, state.multipliers)
+            return None
+        cost, _, optimality, _ = self.conditions.measure(state.x, state.multipliers)
+        index, row = state.progress.index, History(state.x, cost, optimality, weight)
         if self.task.control.verbose:
-            jax.debug.callback(print_row, wanted, state.index, cost, optimality, weight)
-        if state.history is None:
-            return state
-        return state._replace(
-            history=with_row(
-                state.history, state.index, History(x, cost, optimality, weight), wanted
-            )
-        )
+            jax.debug.callback(print_row, wanted, index, *row[1:])
+        return None if state.history is None else with_row(state.history, index, row, wanted)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import while_loop
+from jaxlsq._arrays import largest, while_loop
 
 # solve(free, held) minimises the model over the free coordinates with the others moved by `held`.
 # It returns that step and a figure of merit for the system. Both arguments are None without bounds.
@@ -27,16 +27,17 @@ def clip(box: Box | None, x: Array) -> Array:
     return x if box is None else jnp.clip(x, box.lower, box.upper)
 
 
-def free_coordinates(box: Box | None, x: Array, gradient: Array) -> Array | None:
+def free_coordinates(box: Box | None, x: Array, gradient: Array) -> Array:
     """False where the gradient presses a coordinate against its bound."""
     if box is None:
-        return None
+        return jnp.ones(x.shape, bool)
     pressed = ((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0))
     return ~pressed & (box.lower < box.upper)
 
 
-def only_free(free: Array | None, values: Array) -> Array:
-    return values if free is None else jnp.where(free, values, 0)
+def projected_slope(box: Box | None, x: Array, gradient: Array) -> Array:
+    """The largest entry of the gradient that no bound balances."""
+    return largest(jnp.where(free_coordinates(box, x, gradient), gradient, 0))
 
 
 def move(box: Box | None, x: Array, step: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._arrays import epsilon, positive_or_one, put, take, vary_like
+from jaxlsq._arrays import epsilon, largest, positive_or_one, put, take, vary_like
 from jaxlsq._linalg.dense import diagonal, invert_positive, product, restrict, times
 
 Pair = tuple[Array, Array]
@@ -99,17 +99,18 @@ def tangent_of(rows: Array, free: Array, scale: Array) -> Tangent:
     return Tangent(scale, free, normals, recipe / lengths[None, :])
 
 
-def natural_scale(hessian: Array, rows: Array) -> Array:
-    """Each parameter's scale from the Hessian or, where that is blind, from the constraints."""
+def natural_scale(hessian: Array, x: Array, constrained: bool) -> Array:
+    """Each parameter's scale, from the Hessian's diagonal.
+
+    Under constraints a parameter may have no curvature, or only rounding error for one. It then
+    borrows from the others, in proportion to its size.
+    """
     scale = jnp.sqrt(jnp.abs(diagonal(hessian)))
-    if not len(rows):
+    if not constrained:
         return positive_or_one(scale)
-    seen = jnp.where(scale[None, :] > 0, rows / positive_or_one(scale)[None, :], 0)
-    # A curvature that is rounding noise would swamp the rest of a row, so take its least entry.
-    least = jnp.min(jnp.where(seen != 0, jnp.abs(seen), jnp.inf), axis=1)
-    least = jnp.where(jnp.isfinite(least), least, positive_or_one(jnp.max(jnp.abs(rows), axis=1)))
-    implied = jnp.max(jnp.abs(rows) / least[:, None], axis=0)
-    return positive_or_one(jnp.where(scale > 0, jnp.maximum(scale, 1e-3 * implied), implied))
+    level = largest(scale * x)
+    borrowed = positive_or_one(jnp.where(level > 0, level, largest(scale))) / jnp.maximum(abs(x), 1)
+    return jnp.where(scale > 0, jnp.maximum(scale, epsilon(x) ** 0.25 * borrowed), borrowed)
 
 
 def invert_along(hessian: Array, tangent: Tangent) -> tuple[Array, Array]:

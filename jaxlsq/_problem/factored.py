@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like
 from jaxlsq._linalg.box import clip
 from jaxlsq._linalg.factor import Basis, Factor, factor_by_gram, factor_by_qr
 from jaxlsq._problem.objective import (
@@ -16,6 +16,7 @@ from jaxlsq._problem.objective import (
     columns_of,
     grouped_sums,
     pair_products,
+    stacked,
     symmetric_from,
     total,
 )
@@ -45,6 +46,26 @@ def factored(objective: Objective, x: Array, basis: Basis, by_qr: bool = False) 
         cost, gradient, diagonal, magnitude, gram, projection = total(parts)
         factor = factor_by_gram(gram, projection, basis)
     return Factored(cost, gradient, diagonal, factor, magnitude)
+
+
+def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
+    """Σ Fᵢ∇²Fᵢ. Where that is costly and need not be `exact`, by differences of the gradient."""
+    if exact or not objective.is_costly:
+        return total([term.weighted_hessian(x, term(x)) for term in objective.residuals])
+    term, shifted = stacked(objective.residuals), _shifted(objective, x)
+    if not term.modes.reverse:
+        return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
+
+    def slope_at(weights: Array, index: Array) -> tuple[Array, Array]:
+        """The first round is at x itself, and fixes the weights. So the function is compiled once."""
+        value, pull = jax.vjp(term.function, jnp.where(jnp.arange(len(x)) == index, shifted, x))
+        weights = jnp.where(index < 0, value, weights)
+        return weights, pull(weights)[0]
+
+    blank = vary_like(x, jnp.zeros(jax.eval_shape(term.function, x).shape, x.dtype))
+    _, slopes = lax.scan(slope_at, blank, jnp.arange(-1, len(x)))
+    rows = (slopes[1:] - slopes[0]) / jnp.where(shifted == x, 1, shifted - x)[:, None]
+    return (rows + rows.T) / 2
 
 
 def cost_of_rows_that_feel(objective: Objective, x: Array, direction: Array) -> Array:

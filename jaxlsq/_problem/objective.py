@@ -112,6 +112,11 @@ class Objective:
     def has_hessian(self) -> bool:
         return all(term.modes.second is not None for term in self.terms)
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a term has custom derivatives, which are slow to compile and may lack a second."""
+        return not (self.has_hessian and all(term.modes.forward for term in self.terms))
+
     def cost(self, x: Array) -> Array:
         squares = [jnp.sum(term(x) ** 2) / 2 for term in self.residuals]
         return total(squares + [jnp.sum(term(x)) for term in self.scalars])
@@ -124,9 +129,6 @@ class Objective:
     def sums(self, x: Array, *, gram: bool = False, second: bool = False) -> Sums:
         parts = [_residual_sums(term, x, gram, second) for term in self.residuals]
         return total(parts + [_scalar_sums(term, x, gram, second) for term in self.scalars])
-
-    def second(self, x: Array) -> Array:
-        return total([term.weighted_hessian(x, term(x)) for term in self.residuals])
 
 
 def total(parts: Sequence[Any]) -> Any:

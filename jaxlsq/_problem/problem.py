@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import Function, is_inexact
+from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.layout import Layout
 from jaxlsq._problem.losses import LOSSES, mean_slope, soften
 from jaxlsq._problem.objective import Objective, Term, stacked
+from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.reading import entries_read
+from jaxlsq._problem.tables import guess_tables
 from jaxlsq._problem.traced import Modes, Traced, derivative_modes
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
 
@@ -77,6 +80,20 @@ class Problem:
         return Objective(scalars=(self.plain_term(self.fun),), box=self.box)
 
     @property
+    def operators(self) -> Operators:
+        own = None if self.preconditioner is None else self._precondition
+        indices = (
+            guess_tables(self.fun.program.closed.jaxpr, self.layout)
+            if self.is_least_squares
+            else []
+        )
+        size, kept = len(self.parameters), self.unknowns(np.arange(len(self.parameters)))
+        places = np.full(size, len(kept))
+        places[kept] = np.arange(len(kept))
+        tables = Tables([places[table] for table in indices], len(kept)) if indices else None
+        return Operators(self.objective, tables, own)
+
+    @property
     def measured(self) -> Term:
         """The weighted residuals before any robust loss."""
         return self._term(self.fun, lambda x: _as_real(self.weighted(x)))
@@ -119,7 +136,7 @@ class Problem:
             return soften(weighted, mean_slope(lambda z: rho([z])[0]), self.f_scale)
         return soften(weighted, LOSSES[self.loss], self.f_scale)
 
-    def precondition(self, x: Array, vector: Array, shift: Array) -> Array:
+    def _precondition(self, x: Array, vector: Array, shift: Array) -> Array:
         assert self.preconditioner is not None
         zeros = jnp.zeros_like(self.parameters)
         full = self.expand(x), self.expand(vector, zeros), self.expand(shift, zeros + 1)

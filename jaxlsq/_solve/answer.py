@@ -10,7 +10,7 @@ from jaxlsq._batching.kernels import can_fuse
 from jaxlsq._batching.schedule import each_fit
 from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
-from jaxlsq._linalg.box import clip, free_coordinates, only_free
+from jaxlsq._linalg.box import clip, projected_slope
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solver.descend import descend
 from jaxlsq._solver.state import Control, History, empty_history, with_row
@@ -67,32 +67,21 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     )
     if not forward_only or rule.linear_solver == "cg" or rule.optimiser is not None:
         problem = problem.without_masked_nans(start)
-    if problem.preconditioner is not None:
-        rule = rule._replace(preconditioner=problem.precondition)
-    task = Task(problem.objective, rule, start, control, problem.unread)
+    operators = problem.operators if rule.linear_solver == "cg" else None
+    task = Task(problem.objective, rule, start, control, problem.unread, operators)
     zero = jnp.zeros((), start.dtype)
 
     if not len(start):
         result = _nothing_to_solve(problem, task)
     elif problem.is_equality.size:
         outer = Outer(task, problem.constraints, problem.is_equality, plan.treatment, plan.schedule)
-        x, multipliers, status, iterations, history, complete = outer.solve()
-        cost, gradient, optimality, violation = outer.conditions.measure(x, multipliers)
-        result = Answer(
-            x,
-            cost,
-            gradient,
-            multipliers,
-            optimality,
-            violation,
-            status,
-            iterations,
-            history,
-            complete,
-        )
+        end = outer.solve()
+        cost, gradient, *errors = outer.conditions.measure(end.x, end.multipliers)
+        outcome = end.status, end.iterations, end.history, end.complete
+        result = Answer(end.x, cost, gradient, end.multipliers, *errors, *outcome)
     else:
         x, cost, gradient, status, iterations, history = descend(task)
-        optimality = largest(only_free(free_coordinates(box, x, gradient), gradient))
+        optimality = projected_slope(box, x, gradient)
         result = Answer(
             x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
         )

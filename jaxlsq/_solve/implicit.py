@@ -47,7 +47,7 @@ def active_at(problem: Problem, result: Answer, plan: Plan) -> Active:
     else:
         lowest, highest = plan.treatment.limits(problem.is_equality, _last_weight(plan, result.x))
     rows = (result.multipliers > lowest) & (result.multipliers < highest)
-    return Active(jnp.ones(result.x.shape, bool) if free is None else free, rows)
+    return Active(free, rows)
 
 
 def gated(passes: Array, tree: T) -> T:
@@ -165,8 +165,8 @@ def _solver(
 ) -> Callable[[Pair], Pair]:
     """Solves the linear system of the rule. It is never differentiated itself."""
     if plan.rule.linear_solver == "cg" and not len(held):
-        merit = _merit(problem.without_masked_nans(x), plan)
-        return lambda pair: (solve_hessian(merit, x, active.free, pair[0], wanted), pair[1])
+        operators = problem.without_masked_nans(x).operators
+        return lambda pair: (solve_hessian(operators, x, active.free, pair[0], wanted), pair[1])
     if not len(x):
         return lambda pair: pair
 

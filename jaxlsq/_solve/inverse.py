@@ -53,7 +53,7 @@ def invert_at(
     assert gram is not None
     second = jnp.zeros_like(gram) if second is None or extra is None else second + extra
     hessian = gram + second
-    tangent = tangent_of(rows, free, natural_scale(finite_or_zero(hessian), rows))
+    tangent = tangent_of(rows, free, natural_scale(finite_or_zero(hessian), x, len(rows) > 0))
     inverse, pivot = invert_along(hessian, tangent)
     # This keeps ten digits in float64 and four in float32, if the pivot is not misleading.
     needed = wanted & ~(pivot > epsilon(x) ** (1 / 3))

@@ -14,25 +14,22 @@ from jaxlsq._arrays import choose, epsilon, finite_or_zero, first_match, positiv
 from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
 from jaxlsq._linalg.dense import diagonal, inner
 from jaxlsq._linalg.factor import Basis, Factor
-from jaxlsq._problem.factored import cost_of_rows_that_feel, factored
+from jaxlsq._problem.factored import cost_of_rows_that_feel, factored, residual_curvature
 from jaxlsq._solver import survey
 from jaxlsq._solver.quick import quadratic_model
 from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import (
     actual_gain,
-    has_crept_to_zero,
     has_run_away,
+    is_creeping,
     residual_noise,
     residual_norm,
     step_tolerance,
 )
 from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
-from jaxlsq._solver.verdict import STUCK, Newton, has_arrived, is_root
+from jaxlsq._solver.verdict import MOST_ESCAPES, STUCK, Newton, escape_length, has_arrived, is_root
 
-# Each failed step along negative curvature is followed by one a quarter as long. After this many,
-# the gain on offer is below rounding.
-_MOST_ESCAPES = 12
 # The Hessian takes over from JᵀJ when it predicted a gain this much better, and the gain was under
 # this share of the cost. Larger gains mean a small residual ahead, where JᵀJ is the better guide.
 _BETTER_FORECAST = 0.3
@@ -101,7 +98,7 @@ class Careful:
         if objective.is_least_squares:
             by_qr = self.task.rule.linear_solver == "qr"
             cost, gradient, scales, factor, magnitude = factored(objective, x, memory.basis, by_qr)
-            second = objective.second(x)
+            second = residual_curvature(objective, x, self.task.rule.exact)
         else:
             (_, cost, gradient, scales), second = quadratic_model(objective, x, exact=True)
             factor, magnitude, scales = None, jnp.abs(cost), finite_or_zero(scales)
@@ -151,7 +148,6 @@ class Careful:
         task, point, local = self.task, run.point, memory.local
         box = task.objective.box
         free = free_coordinates(box, point.x, point.gradient)
-        free = jnp.ones(point.x.shape, bool) if free is None else free
         if local.factor is None:
             curvature, linear = survey.survey_scalar(point, local.second, free), None
         else:
@@ -167,7 +163,7 @@ class Careful:
         status, last_step, escaping = self._verdict(run, memory, curvature, linear, free)
         step, predicted, effective = self._step(point, memory, curvature, linear)
         step = jnp.where(escaping, self._escape(run, memory, curvature), step)
-        trial = move(box, point.x, jnp.where(status == Status.CONVERGED, last_step, step))
+        trial = move(box, point.x, jnp.where(status == Phase.CAREFUL, step, last_step))
         memory = memory._replace(predicted=predicted, effective=effective, escaping=escaping)
         if not task.guarded:
             return trial, status, memory
@@ -195,7 +191,9 @@ class Careful:
         """The status, the step that finishes a success, and whether to leave a saddle."""
         task, point, trail, local = self.task, run.point, run.trail, memory.local
         tau = step_tolerance(task.control.tol, local.exact)
-        newton = Newton(curvature.step, curvature.decrement)
+        newton = Newton(
+            curvature.step if task.rule.descends else curvature.signed_step, curvature.decrement
+        )
         arrived = has_arrived(point, trail, newton, tau, memory.idle)
         stuck = memory.idle >= STUCK
         numb = jnp.any(
@@ -204,7 +202,7 @@ class Careful:
         flat = curvature.flat > 0
         numb |= flat & has_run_away(point.x, task.start)
         saddle = curvature.is_negative
-        may_leave = saddle & (memory.escapes < _MOST_ESCAPES) & task.rule.descends
+        may_leave = saddle & (memory.escapes < MOST_ESCAPES) & task.rule.descends
         if linear is None:
             root, last_step, underflowed = jnp.array(False), newton.step, jnp.array(False)
             # A saddle's own value may be zero, and then nothing is small beside it.
@@ -215,12 +213,12 @@ class Careful:
             root = is_root(point, trail, gauss, tau, memory.idle)
             last_step = jnp.where(root, gauss.step, newton.step)
             arrived &= linear.resolved
-            underflowed = has_crept_to_zero(point, trail)
-            underflowed |= (
+            underflowed = (
                 numb & (point.cost == 0) & (local.magnitude > 0) & ~jnp.any(trail.last > 0)
             )
             if not task.is_subproblem:
                 numb |= curvature.flat > memory.nullity
+            if not task.is_subproblem and not task.objective.is_costly:
                 numb |= self._only_looks_redundant(point, linear, arrived & flat)
             if not task.rule.exact:
                 # Where J is all zero, a method built on it has nothing to go by.
@@ -233,7 +231,10 @@ class Careful:
         status = first_match(
             [
                 (~point.usable | failed_step, Status.NON_FINITE),
-                (underflowed, Status.DEGENERATE),
+                (
+                    underflowed | ((root | arrived) & is_creeping(point, trail, last_step)),
+                    Status.DEGENERATE,
+                ),
                 (root, Status.CONVERGED),
                 (escaping, Phase.CAREFUL),
                 ((arrived | stuck) & numb, Status.DEGENERATE),
@@ -287,14 +288,11 @@ class Careful:
         return step, predicted, slope / positive_or_one(inner(step, metric * step))
 
     def _escape(self, run: Run, memory: Memory, curvature: survey.Curvature) -> Array:
-        """A step along the most negative curvature, first sized to promise a tenth of the cost."""
+        """A step along the most negative curvature, in the sense that the bounds allow."""
         point, box = run.point, self.task.objective.box
-        height = jnp.abs(point.cost)
-        if memory.local.factor is None:
-            height = positive_or_one(jnp.maximum(height, jnp.abs(run.trail.first_cost)))
         lowest = jnp.argmin(curvature.values)
-        length = jnp.sqrt(0.2 * height / take(curvature.divisors, lowest))
-        length *= 0.25 ** memory.escapes.astype(length.dtype)
+        bend = take(curvature.divisors, lowest)
+        length = escape_length(run, bend, memory.escapes, self.task.objective.is_least_squares)
         length = jnp.where(take(curvature.slopes, lowest) > 0, -length, length)
         step = length * take(curvature.directions.T, lowest)
         if box is None:

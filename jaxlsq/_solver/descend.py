@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import first_match, largest, take
+from jaxlsq._arrays import first_match, take
 from jaxlsq._batching.schedule import each_fit
-from jaxlsq._linalg.box import free_coordinates, only_free
+from jaxlsq._linalg.box import projected_slope
 from jaxlsq._solver.careful import Careful
 from jaxlsq._solver.first_order import FirstOrder
 from jaxlsq._solver.loop import Stage, iterate
@@ -42,8 +42,13 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
     stages: list[Stage] = []
     if rule.optimiser is not None:
         stages = [FirstOrder(task)]
-    elif rule.linear_solver in ("auto", "cholesky") and rule.descends:
-        stages = [Quick(task), Polish(task)] if task.objective.has_hessian else [Quick(task)]
+    # Each stage compiles the function again. If that is costly, the careful one does it all.
+    elif (
+        rule.linear_solver in ("auto", "cholesky")
+        and rule.descends
+        and not task.objective.is_costly
+    ):
+        stages = [Quick(task), Polish(task)]
     last: Stage = MatrixFree(task) if rule.linear_solver == "cg" else Careful(task)
 
     phase = (stages or [last])[0].phase
@@ -52,12 +57,7 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
         return iterate(last, run)
     for stage in stages:
         run = iterate(stage, run)
-    # Without a polishing stage, what was meant for it goes straight on.
-    needed = (run.status == Phase.CAREFUL) | (run.status == Phase.POLISH)
-    run = run._replace(
-        status=first_match([(needed, Phase.CAREFUL)], run.status),
-        trial=jnp.where(needed, run.point.x, run.trial),
-    )
+    run = run._replace(trial=jnp.where(run.status == Phase.CAREFUL, run.point.x, run.trial))
     # Few fits come this far, so even where a CPU takes a group together, these go one by one.
     return each_fit(lambda: iterate(last, run))
 
@@ -67,14 +67,18 @@ def final_status(task: Task, run: Run) -> Array:
     status = run.status
     ended = (status == Status.STALLED) | (status == Status.DEGENERATE)
     ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= _LONG_RUN)
-    gone = has_run_away(run.best_x, task.start) | has_plunged(run.best_cost, run.trail.first_cost)
+    gone = has_run_away(jnp.maximum(abs(run.best_x), abs(run.point.x)), task.start) | has_plunged(
+        run.best_cost, run.trail.first_cost
+    )
     return first_match([(ended & gone, Status.DIVERGED)], status)
 
 
 def _finish(task: Task, run: Run) -> Descent:
     """Evaluate the answer, so that the cost and gradient reported are its own and no forecast."""
     point, converged = run.point, run.status == Status.CONVERGED
-    x = jnp.where(converged, run.trial, run.best_x)
+    # A method that may climb stalls only at a saddle or a maximum, and that point is its answer.
+    stationary = (run.status == Status.STALLED) & (not task.rule.descends)
+    x = jnp.where(converged | stationary, run.trial, run.best_x)
     cost, gradient, *_ = task.objective.sums(x)
     # The last step was never tried. It is tiny, but may still cross the edge of the domain.
     allowance = task.noise(point) + task.control.tol**0.5 * jnp.abs(point.cost)
@@ -86,7 +90,7 @@ def _finish(task: Task, run: Run) -> Descent:
     iterations = jnp.minimum(run.iterations + stepped, task.control.max_iterations)
     history = run.history
     if history is not None:
-        optimality = largest(only_free(free_coordinates(task.objective.box, x, gradient), gradient))
+        optimality = projected_slope(task.objective.box, x, gradient)
         row = History(x, cost, optimality, take(history.damping, run.iterations))
         history = with_row(history, iterations, row, converged)
     return Descent(x, cost, gradient, final_status(task, run), iterations, history)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, largest
-from jaxlsq._linalg.box import clip, free_coordinates, only_free
+from jaxlsq._linalg.box import clip, free_coordinates
 from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import has_run_away, step_tolerance
@@ -53,9 +53,8 @@ class FirstOrder:
 
     def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
         objective, point = self.task.objective, run.point
-        gradient = only_free(
-            free_coordinates(objective.box, point.x, point.gradient), point.gradient
-        )
+        free = free_coordinates(objective.box, point.x, point.gradient)
+        gradient = jnp.where(free, point.gradient, 0)
         updates, state = self.task.rule.optimiser.update(
             gradient,
             memory.state,

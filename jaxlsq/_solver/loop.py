@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import choose, first_match, largest, positive_or_one, take, while_loop
-from jaxlsq._linalg.box import free_coordinates, only_free
+from jaxlsq._arrays import choose, first_match, positive_or_one, take, while_loop
+from jaxlsq._linalg.box import projected_slope
 from jaxlsq._solver.state import History, Point, Run, Trail, with_row
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import has_plunged, has_run_away
@@ -41,7 +41,7 @@ def iterate(stage: Stage, run: Run) -> Run:
         before, memory, first = state
         trial, local = stage.evaluate(before.trial, memory)
         accepted, memory = stage.judge(before, trial, local, memory)
-        run = _take(before, trial, accepted, first)
+        run = _take(task, before, trial, accepted, first)
         proposal, status, memory = stage.propose(run, memory)
         run = _conclude(task, run, proposal, status, stage.phase)
         return _report(task, before, run, memory.damping), memory, jnp.array(False)
@@ -50,14 +50,25 @@ def iterate(stage: Stage, run: Run) -> Run:
     return while_loop(unfinished, advance, (run, stage.start(run), jnp.array(True)))[0]
 
 
-def _take(run: Run, trial: Point, accepted: Array, first: Array) -> Run:
+def _take(task: Task, run: Run, trial: Point, accepted: Array, first: Array) -> Run:
     old, trail = run.point, run.trail
     step = jnp.abs(trial.x - old.x)
     moved = jnp.any(step > 0)
     larger = positive_or_one(jnp.maximum(trial.diagonal, old.diagonal))
     change = jnp.abs(trial.diagonal - old.diagonal) / larger
-    onward = Trail(step, jnp.maximum(trail.longest, step), change, old.cost, trail.first_cost)
-    trail = choose(accepted & moved, onward, trail)
+    # Steps that climb can be of any length, and so say nothing of a parameter's scale.
+    longest = step if task.rule.descends else jnp.minimum(step, jnp.abs(task.start))
+    onward = trail._replace(
+        last=step,
+        longest=jnp.maximum(trail.longest, longest),
+        change=change,
+        peak=jnp.maximum(trail.peak, old.diagonal),
+        last_cost=old.cost,
+    )
+    # Going back to the start is no step, and what was learnt on the abandoned path is void.
+    restarted = jnp.all(trial.x == task.start)
+    blank = Trail(*(jnp.zeros_like(step),) * 4, trail.first_cost, trail.first_cost)
+    trail = choose(accepted & moved, choose(restarted, blank, onward), trail)
     unstarted = trail.first_cost == jnp.inf
     better = accepted & (trial.cost <= run.best_cost)
     return run._replace(
@@ -83,7 +94,7 @@ def _conclude(task: Task, run: Run, proposal: Array, status: Array, phase: Phase
         cases.append((gone, Status.DIVERGED))
     status = first_match([*cases, (spent & (status == phase), Status.MAX_ITERATIONS)], status)
     # With no iterations left, a later stage may still verify the point, but not move from it.
-    stay = (spent & (status != Status.CONVERGED)) | ~jnp.all(jnp.isfinite(proposal))
+    stay = (spent & (status < 0)) | ~jnp.all(jnp.isfinite(proposal))
     return run._replace(trial=jnp.where(stay, point.x, proposal), status=status)
 
 
@@ -91,8 +102,8 @@ def _report(task: Task, before: Run, run: Run, damping: Array) -> Run:
     if run.history is None and not task.control.verbose:
         return run
     point, index = run.point, run.iterations
-    free = free_coordinates(task.objective.box, point.x, point.gradient)
-    row = History(point.x, point.cost, largest(only_free(free, point.gradient)), damping)
+    slope = projected_slope(task.objective.box, point.x, point.gradient)
+    row = History(point.x, point.cost, slope, damping)
     if task.control.verbose:
         new = (index > before.iterations) | (before.trail.first_cost == jnp.inf)
         jax.debug.callback(print_row, new & (before.status < 0), index, *row[1:])

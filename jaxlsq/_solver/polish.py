@@ -17,7 +17,7 @@ from jaxlsq._linalg.dense import inner, times
 from jaxlsq._solver.quick import is_well_conditioned, quadratic_model, solve_model
 from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import has_crept_to_zero, is_settled, is_stationary, step_tolerance
+from jaxlsq._solver.stopping import is_creeping, is_settled, is_stationary, step_tolerance
 from jaxlsq._solver.task import Task
 
 # Near a regular minimum each decrement is a small share of the last. Along an asymptote it is
@@ -56,7 +56,7 @@ class Polish:
         decrement = jnp.abs(inner(point.gradient, step))
         tau = step_tolerance(self.task.control.tol)
         regular = (
-            memory.accepted & is_well_conditioned(pivot) & ~has_crept_to_zero(point, run.trail)
+            memory.accepted & is_well_conditioned(pivot) & ~is_creeping(point, run.trail, step)
         )
         converged = is_stationary(point, decrement, tau) & is_settled(point, run.trail, step, tau)
         trial = move(box, point.x, step)
@@ -75,5 +75,4 @@ class Polish:
             ],
             Phase.POLISH,
         )
-        trial = jnp.where(status == Phase.CAREFUL, point.x, trial)
         return trial, status, memory._replace(decrement=decrement)

@@ -16,7 +16,7 @@ from jaxlsq._linalg.dense import add_diagonal, diagonal, inner, restrict, solve_
 from jaxlsq._problem.objective import Objective
 from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase
-from jaxlsq._solver.stopping import has_collapsed, is_stationary, step_tolerance
+from jaxlsq._solver.stopping import has_collapsed, has_faded, is_slow, is_stationary, step_tolerance
 from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
 
 # A bold descent is abandoned when a step that promised over 1% of the cost gives under this share.
@@ -121,7 +121,7 @@ class Quick:
         rate = jnp.where(memory.rejections == 0, predicted / memory.predicted, 1)
         rate = jnp.where(rate < 1, rate, 1)
         arriving = is_stationary(point, 2 * jnp.maximum(predicted, 0) * rate, tau)
-        if task.rule.damped and not task.rule.exact and task.objective.has_hessian:
+        if task.rule.damped and not task.rule.exact:
             arriving |= (predicted <= _NEARLY_THERE * point.cost) & (rate > _SLOW_RATE)
         if task.objective.box is not None:
             # A step that a bound cut short is small for another reason.
@@ -129,6 +129,11 @@ class Quick:
         troubled = ~point.usable | ~is_well_conditioned(pivot)
         troubled |= (memory.rejections >= _MOST_REJECTIONS) | (run.iterations >= _MOST_ITERATIONS)
         lost = has_collapsed(point, run.trail, step) | ~(predicted > 0)
+        if not task.objective.is_least_squares:
+            # This may be an inflection, which only the careful stage's longer steps can pass.
+            troubled |= jnp.any(
+                has_faded(point, run.trail) & is_slow(run.trail, step) & (run.trail.change > 0.1)
+            )
         status = first_match(
             [
                 (memory.fresh, Phase.QUICK),
@@ -138,7 +143,7 @@ class Quick:
             ],
             Phase.QUICK,
         )
-        trial = jnp.where(status == Phase.CAREFUL, point.x, move(task.objective.box, point.x, step))
+        trial = move(task.objective.box, point.x, step)
         effective = slope / positive_or_one(inner(step, metric * step))
         memory = memory._replace(damping=damping, predicted=predicted, effective=effective)
         return jnp.where(memory.fresh, task.start, trial), status, memory

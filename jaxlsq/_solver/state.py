@@ -28,7 +28,8 @@ class Trail(NamedTuple):
     last: Array  # the size of the last step, for each parameter
     longest: Array
     change: Array  # the relative change in `Point.diagonal` over the last step
-    last_cost: Array  # before that step
+    peak: Array  # the largest that it has been
+    last_cost: Array  # before the last step
     first_cost: Array
 
 
@@ -97,7 +98,7 @@ def begin(x: Array, status: Array, control: Control) -> Run:
         trial=x,
         best_x=x,
         best_cost=unknown,
-        trail=Trail(zeros, zeros, zeros, unknown, unknown),
+        trail=Trail(zeros, zeros, zeros, zeros, unknown, unknown),
         iterations=jnp.zeros((), jnp.int32),
         status=jnp.asarray(status, jnp.int32),
         history=empty_history(control.history_rows, x),

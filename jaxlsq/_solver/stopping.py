@@ -75,23 +75,42 @@ def is_settled(point: Point, trail: Trail, step: Array, tau: Array | float) -> A
     return jnp.all(settled(point, trail, step, tau))
 
 
+def is_slow(trail: Trail, step: Array) -> Array:
+    """For each parameter, whether its steps shrink as slowly as they do at a singular minimum.
+
+    That tells it from a parameter that is on its way, fast, to a value that happens to be tiny.
+    """
+    return jnp.abs(step) >= 0.1 * trail.last
+
+
+def has_faded(point: Point, trail: Trail) -> Array:
+    """For each parameter, whether it has lost nearly all of the influence that it once had."""
+    return point.diagonal < epsilon(point.x) ** 0.5 * trail.peak
+
+
 def has_collapsed(point: Point, trail: Trail, step: Array) -> Array:
-    """Whether every step is below rounding, or has shrunk beyond any plausible scale.
+    """Whether every step is below rounding, or has dwindled beyond any plausible scale.
 
     At a singular minimum at zero, such as that of x⁴, nothing else ever becomes relatively small.
     """
-    eps = epsilon(step)
-    return jnp.all(jnp.abs(step) <= 2 * eps * jnp.abs(point.x) + eps**1.5 * trail.longest)
+    eps, size = epsilon(step), jnp.abs(step)
+    dwindled = size <= eps**1.5 * trail.longest
+    singular = jnp.any(dwindled & is_slow(trail, step) & has_faded(point, trail))
+    return jnp.all((size <= 2 * eps * jnp.abs(point.x)) | (dwindled & singular))
 
 
-def has_crept_to_zero(point: Point, trail: Trail) -> Array:
-    """Whether the cost became zero by underflow or saturation, with a parameter still moving."""
-    eps = epsilon(point.x)
-    moving = trail.last > CONTRACTED * trail.longest + eps**0.5 * jnp.abs(point.x)
-    # The curvature changes by a large factor over each step along an asymptote.
-    fading = trail.change > 0.1
-    faded = (point.cost == 0) & (jnp.abs(trail.last_cost) < eps * jnp.abs(trail.first_cost))
-    return faded & jnp.any(moving & fading)
+def is_creeping(point: Point, trail: Trail, step: Array) -> Array:
+    """Whether a parameter is still striding along an asymptote, where the cost no longer shows it.
+
+    The other tests can pass there once the cost underflows or the model saturates.
+    """
+    eps, stride = epsilon(step), jnp.maximum(trail.last, jnp.abs(step))
+    height = jnp.abs(trail.first_cost)
+    striding = stride > CONTRACTED * trail.longest + eps**0.5 * jnp.abs(point.x)
+    # Such a step would once have mattered, so it is not the rounding noise of a settled parameter.
+    striding &= jnp.sqrt(trail.peak) * stride > eps**0.25 * jnp.sqrt(height)
+    unseen = jnp.abs(trail.last_cost - point.cost) <= 32 * eps * height
+    return unseen & jnp.any(striding & has_faded(point, trail))
 
 
 def has_run_away(x: Array, start: Array, power: float = 0.5) -> Array:

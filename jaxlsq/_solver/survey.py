@@ -46,7 +46,7 @@ class Curvature(NamedTuple):
 
     @property
     def flat(self) -> Array:
-        return jnp.sum(self.values < self.floor, dtype=jnp.int32)
+        return jnp.sum(jnp.abs(self.values) < self.floor, dtype=jnp.int32)
 
 
 class Linear(NamedTuple):

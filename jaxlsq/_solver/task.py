@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlsq._arrays import positive_or_one
 from jaxlsq._problem.objective import Objective
+from jaxlsq._problem.operators import Operators
 from jaxlsq._solver.state import Control, Point
 from jaxlsq._solver.stopping import actual_gain, cost_noise, residual_norm
 
@@ -23,6 +24,8 @@ _CAUTION = 30.0
 CAUTIOUS_DAMPING = 1e-3
 # A step that shrinks a parameter's influence by more than this may strand it on a plateau.
 _EVAPORATION = 0.1
+# Among more parameters than this, some one always trips the safeguards and holds up the rest.
+_MOST_GUARDED = 100
 
 
 class Outcome(NamedTuple):
@@ -46,7 +49,6 @@ class Rule(NamedTuple):
     damped: bool = True  # D shapes its steps, so a second try with another D may succeed
     scaled: bool = True  # False for D = I
     linear_solver: str = "auto"
-    preconditioner: Any = None
     optimiser: Any = None  # an optax optimiser, which makes the steps in place of `step`
 
 
@@ -57,13 +59,17 @@ class Task:
     start: Array
     control: Control
     unread: Any = False  # flags the parameters that the functions never read
+    operators: Operators | None = None  # for matrix-free steps
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False
 
     @property
     def guarded(self) -> bool:
-        return self.objective.is_least_squares and self.rule.damped and not self.is_subproblem
+        """Whether the safeguards against a poor start apply."""
+        crowded = self.operators is not None and len(self.start) > _MOST_GUARDED
+        fitting = self.objective.is_least_squares and not self.is_subproblem
+        return fitting and self.rule.damped and not crowded
 
     def noise(self, point: Point) -> Array:
         return cost_noise(point, self.objective.is_least_squares)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import epsilon
-from jaxlsq._solver.state import Point, Trail
+from jaxlsq._arrays import epsilon, positive_or_one
+from jaxlsq._solver.state import Point, Run, Trail
 from jaxlsq._solver.stopping import (
     CONTRACTED,
     has_collapsed,
+    is_slow,
     is_stationary,
     residual_noise,
     residual_norm,
@@ -21,6 +22,9 @@ from jaxlsq._solver.stopping import (
 _SLOWED = 6
 # and after which the damping has swept its whole range, so that nothing is left to try.
 STUCK = 25
+# Each failed step along negative curvature is followed by one a quarter as long. After this many,
+# the gain on offer is below rounding.
+MOST_ESCAPES = 12
 
 
 class Newton(NamedTuple):
@@ -28,6 +32,14 @@ class Newton(NamedTuple):
 
     step: Array
     decrement: Array  # twice the gain that it promises
+
+
+def escape_length(run: Run, bend: Array, failures: Array, is_least_squares: bool) -> Array:
+    """How far to go along a direction of curvature `bend` < 0: at first, to gain a tenth of the cost."""
+    height = jnp.abs(run.point.cost)
+    if not is_least_squares:
+        height = positive_or_one(jnp.maximum(height, jnp.abs(run.trail.first_cost)))
+    return jnp.sqrt(0.2 * height / jnp.abs(bend)) * 0.25 ** failures.astype(height.dtype)
 
 
 def has_arrived(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array) -> Array:
@@ -64,5 +76,5 @@ def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array)
     # At a singular root at the origin, as in Powell's function, rounding shrinks along with x. Stop
     # just before J's smallest singular value drops out of sight.
     vanishing = residual_norm(point) <= eps**1.5 * scaled_norm(point, trail.longest)
-    vanishing &= newton.decrement >= point.cost
+    vanishing &= (newton.decrement >= point.cost) & jnp.all(calm | is_slow(trail, size))
     return rounded | (vanishing & jnp.all(calm | (size <= eps ** (2 / 3) * trail.longest)))

@@ -1,0 +1,105 @@
+"""An objective's curvature as products with vectors, for problems too large for matrices."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlsq._arrays import Function, finite_or_zero, positive_or_one, vary_like
+from jaxlsq._linalg.blocks import Part, Tables
+from jaxlsq._linalg.iterative import scattered
+from jaxlsq._problem.objective import Objective, stacked
+
+# The rows are probed in this many interleaved sets. The diagonal is then exact for a band narrower
+# than this, and otherwise within about 40%. A prime stays out of step with the width of a grid.
+_PROBES = 13
+
+
+class Sketch(NamedTuple):
+    """The little that is stored of the curvature at one point."""
+
+    diagonal: Array
+    parts: list[Part]  # J itself, if it has the form of the tables
+    captured: Array
+    blocks: list[Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Operators:
+    objective: Objective
+    tables: Tables | None = None
+    # The user's (x, vector, shift) -> (curvature + diag shift)⁻¹ vector, roughly.
+    own_preconditioner: Callable[[Array, Array, Array], Array] | None = None
+
+    def sketch(self, x: Array) -> tuple[Array, Array, Sketch]:
+        """The cost, the gradient and the sketch."""
+        if not self.objective.is_least_squares:
+            cost, gradient = jax.value_and_grad(self.objective.cost)(x)
+            product = self.hessian(x)
+            estimate = _sum_over_probes(lambda z: z * product(z), x, x)
+            return cost, gradient, Sketch(jnp.abs(estimate), [], jnp.array(False), [])
+        value, push, pull = self._linearised(x)
+        cost, estimate = (
+            jnp.sum(value**2) / 2,
+            lambda: _sum_over_probes(lambda z: pull(z) ** 2, value, x),
+        )
+        if (tables := self.tables) is None:
+            return cost, pull(value), Sketch(estimate(), [], jnp.array(False), [])
+        parts, captured = tables.capture(push, x)
+        gradient, blocks = lax.cond(
+            captured,
+            lambda: (tables.pull(parts, value), tables.gram_blocks(parts)),
+            lambda: (pull(value), tables.diagonal_blocks(estimate())),
+        )
+        return cost, gradient, Sketch(tables.diagonal(blocks), parts, captured, blocks)
+
+    def _linearised(self, x: Array) -> tuple[Array, Function, Function]:
+        term = stacked(self.objective.residuals)
+        if term.modes.forward:
+            value, push = jax.linearize(term.function, x)
+            pull = jax.linear_transpose(push, x)
+            return value, push, lambda weights: pull(weights)[0]
+        value, pull = jax.vjp(term.function, x)
+        transposed = jax.linear_transpose(pull, value)
+        return value, lambda vector: transposed((vector,))[0], lambda weights: pull(weights)[0]
+
+    def gauss_newton(self, x: Array) -> Function:
+        _, push, pull = self._linearised(x)
+        return lambda vector: pull(push(vector))
+
+    def stored_gauss_newton(self, sketch: Sketch) -> Function:
+        tables = self.tables
+        assert tables is not None
+        return lambda vector: tables.pull(sketch.parts, tables.push(sketch.parts, vector))
+
+    def hessian(self, x: Array) -> Function:
+        gradient = jax.grad(self.objective.cost)
+        if all(term.modes.forward for term in self.objective.terms):
+            product = jax.linearize(gradient, x)[1]
+            return lambda vector: finite_or_zero(product(vector))
+        pull = jax.vjp(gradient, x)[1]
+        return lambda vector: finite_or_zero(pull(vector)[0])
+
+    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Function:
+        own = self.own_preconditioner
+        if own is not None:
+            return lambda vector: jnp.where(free, own(x, vector, shift), 0)
+        if self.tables is not None and sketch.blocks:
+            return self.tables.inverse(sketch.blocks, shift, free)
+        divisor = positive_or_one(sketch.diagonal + shift)
+        return lambda vector: vector / divisor
+
+
+def _sum_over_probes(function: Function, probed: Array, like: Array) -> Array:
+    """Σ function(z), where each z has random signs on one of the interleaved sets, else zeros."""
+    count = min(_PROBES, len(probed))
+    signs = jnp.where(scattered(len(probed), like.dtype) < 0, -1, jnp.ones_like(probed))
+    sets = jnp.arange(len(probed), dtype=jnp.int32) % count
+
+    def add(index: Array, total: Array) -> Array:
+        return total + function(vary_like(like, jnp.where(sets == index, signs, 0)))
+
+    return lax.fori_loop(0, count, add, jnp.zeros_like(like))

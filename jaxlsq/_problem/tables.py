@@ -1,0 +1,76 @@
+"""Guessing, from their shapes, how the parameters group into blocks.
+
+Large models keep their parameters in tables, with a row for each camera, point or subject. Each
+row is a block. The guess costs nothing and needs no concrete data, and it is checked at run time.
+"""
+
+import collections
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxlsq._linalg.dense import LARGEST_INLINE
+from jaxlsq._problem.layout import Layout
+
+# Each column of the tables costs one pass, and one stored number a residual.
+_MOST_COLUMNS = 48
+
+
+def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
+    """Tables of flat indices that hold each parameter once, or none if there is no sign of any."""
+    if any(layout.complex):
+        return []
+    views = [np.asarray(leaf) for leaf in layout.leaves(np.arange(layout.size))]  # type: ignore[arg-type]
+    _follow(jaxpr, dict(zip(jaxpr.invars, views, strict=False)), views)
+    taken = np.zeros(layout.size, bool)
+    by_length = collections.defaultdict(list)
+    # Matrices first. A vector then joins the table of its length, as a focal length does a pose.
+    for view in sorted(views, key=lambda view: view.ndim < 2):
+        if view.size < 2 or taken[view].any() or (view.ndim < 2 and len(view) not in by_length):
+            continue
+        table = view.reshape(len(view), -1)
+        table = table.T if table.shape[1] > LARGEST_INLINE else table
+        if table.shape[1] <= LARGEST_INLINE and (view.ndim < 2 or min(table.shape) > 1):
+            by_length[len(table)].append(table)
+            taken[view] = True
+    tables = []
+    for parts in by_length.values():
+        joined = np.hstack(parts)
+        tables += [joined] if joined.shape[1] <= LARGEST_INLINE else parts
+    rest = np.flatnonzero(~taken)
+    if tables and rest.size:
+        tables.append(rest[None, :] if rest.size <= LARGEST_INLINE else rest[:, None])
+    return tables if sum(table.shape[1] for table in tables) <= _MOST_COLUMNS else []
+
+
+def _follow(jaxpr: Any, known: dict[Any, np.ndarray], views: list[np.ndarray]) -> None:
+    """Track the indices through slices and reshapes, and add each view that the function takes."""
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        given = [
+            None if isinstance(atom, core.Literal) else known.get(atom) for atom in equation.invars
+        ]
+        if name == "jit":
+            inner = params["jaxpr"].jaxpr
+            pairs = zip(inner.invars, given, strict=True)
+            _follow(inner, {variable: view for variable, view in pairs if view is not None}, views)
+        if not given or given[0] is None:
+            continue
+        if name == "slice":
+            strides = params["strides"] or [1] * given[0].ndim
+            results = [
+                given[0][
+                    tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+                ]
+            ]
+        elif name == "split":
+            results = np.split(given[0], np.cumsum(params["sizes"])[:-1], params["axis"])
+        elif name in ("reshape", "squeeze", "convert_element_type") and not params.get(
+            "dimensions" if name == "reshape" else ""
+        ):
+            results = [given[0].reshape(equation.outvars[0].aval.shape)]
+        else:
+            continue
+        known.update(zip(equation.outvars, results, strict=True))
+        views += results
