@@ -78,7 +78,7 @@ def test_two_predictors_gaps_and_full_output():
         (TypeError, {"xdata": X[:2], "ydata": Y[:2]}),
         (TypeError, {"p0": [1, 1]}),
         (TypeError, {"colour": "red"}),
-        (np.linalg.LinAlgError, {"sigma": -np.eye(12)}),
+        (ValueError, {"sigma": -np.eye(12)}),
         (RuntimeError, {"maxfev": 2}),
     ],
     ids=lambda value: getattr(value, "__name__", None) or ",".join(value),

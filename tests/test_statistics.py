@@ -45,7 +45,8 @@ def test_sigma_and_mask(form):
     gram = np.linalg.inv(unscaled)
     unit = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
     assert_allclose([stats.reduced_chi2, stats.condition], [chi2, np.linalg.cond(unit) ** 0.5], rtol=1e-6)
-    assert "±" in str(fit) and "x[0], x[1]" in str(fit)
+    assert "±" in str(fit)
+    assert ("x[0], x[1]" in str(fit)) == (abs(unscaled[0, 1]) > 0.9 * roots[0] * roots[1])
 
 
 def test_a_bad_traced_sigma_fails_its_own_fit():

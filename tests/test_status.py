@@ -220,12 +220,17 @@ def test_noise_hidden_inside_the_function():
 
 
 def test_scalar_objectives():
-    def fun(p, which):
-        x, y = p
-        rosenbrock = 100 * (y - x**2) ** 2 + (1 - x) ** 2
-        others = [x**4 + y**2, x**4 - x**2 + y**2, jnp.cosh(x) + jnp.cosh(y), (x + y - 2) ** 2]
-        return jnp.stack([rosenbrock, *others, x**3 + y**2, x + y**2, -(x**2) - y**2])[which]
-
+    objectives = [
+        lambda x, y: 100 * (y - x**2) ** 2 + (1 - x) ** 2,
+        lambda x, y: x**4 + y**2,
+        lambda x, y: x**4 - x**2 + y**2,
+        lambda x, y: jnp.cosh(x) + jnp.cosh(y),
+        lambda x, y: (x + y - 2) ** 2,
+        lambda x, y: x**3 + y**2,
+        lambda x, y: x + y**2,
+        lambda x, y: -(x**2) - y**2,
+    ]
+    fun = lambda p, which: jax.lax.switch(which, objectives, *p)
     starts = np.array([[-1.2, 1], [1, 1], [0, 1], [3, -2], [5, 0], [1, 1], [0, 1], [0, 0]])
     fits = jax.vmap(lambda x0, which: minimize(fun, x0, (which,)))(starts, np.arange(8))
     assert fits.status.tolist() == [0] * 5 + [Status.DIVERGED] * 3

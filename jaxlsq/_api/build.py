@@ -248,7 +248,7 @@ def _cholesky(covariance: Any, mask: Any, dtype: np.dtype) -> Any:
     try:
         return np.linalg.cholesky(covariance).astype(dtype)
     except np.linalg.LinAlgError as error:
-        raise np.linalg.LinAlgError(message) from error
+        raise ValueError(message) from error
 
 
 def _with_loss(problem: Problem, loss: Any, f_scale: Any, axes: frozenset[Any]) -> Problem:

@@ -133,6 +133,8 @@ def curve_fit(
             if not is_traced(problem):
                 with jax.core.eval_context():
                     solution, fvec = jax.tree.map(np.array, solve(problem))
+                if fvec is not None and problem.weights.mask is not None:
+                    fvec = fvec[problem.weights.mask]
                 return _concrete_results(solution, fvec, absolute_sigma, like_leastsq)
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     solution, fvec = solve(

@@ -21,6 +21,18 @@ from jaxlsq._statistics.covariance import statistics
 
 @functools.partial(jax.jit, static_argnames="settings")
 def run(problem: Problem, control: Control, settings: Settings) -> Solution:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((problem, control)))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return _run(problem, control, settings)
+    # An explicit mesh wants each product told where its result goes. Leave that to the compiler.
+    with jax.sharding.use_abstract_mesh(mesh):
+        call = functools.partial(_run, settings=settings)
+        automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())
+        return automatic(problem, control)
+
+
+def _run(problem: Problem, control: Control, settings: Settings) -> Solution:
     with own_arithmetic():
         plan = settings.plan(problem.is_least_squares)
         result = solve(problem, control, plan)

@@ -200,9 +200,9 @@ def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
         return [*jax.core.eval_jaxpr(body.jaxpr, consts), _witness(corners)]
 
     types = [kinds[i] for i in kept]
-    closed = jax.make_jaxpr(lambda *given: jax.jit(kernel)(*lax.optimization_barrier(given)))(
-        *types
-    )
+    # One barrier for all would make them all vary alike inside `shard_map`.
+    shielded = lambda *given: jax.jit(kernel)(*map(lax.optimization_barrier, given))
+    closed = jax.make_jaxpr(shielded)(*types)
     inner = context.replace(avals_in=types, avals_out=closed.out_avals)
     call = lambda *given: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
     *results, witness = mlir.lower_fun(call)(inner, *(operands[i] for i in kept))

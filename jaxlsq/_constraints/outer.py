@@ -192,11 +192,15 @@ class Outer:
         done = found.settled | (old.rounds + 1 >= _MOST_ROUNDS_A_WEIGHT) | (factor is None)
         slow = ~found.settled & (found.error > _ENOUGH_PROGRESS * old.error)
         # A penalty that fails to hold the objective down is raised at once, like the tightness.
-        change = jnp.where(diverged, max(factor or 1, 1) ** 2, jnp.where(done, factor or 1, 1))
+        change = jnp.where(
+            diverged,
+            max(factor or 1, 1) ** 2,
+            jnp.where(done, factor or 1, jnp.ones_like(old.weight)),
+        )
         # Nine tenths, since even a hopeless violation creeps down as the weight rises.
         standing = found.violation > 0.9 * old.violation
         return Progress(
-            weight=self._weight(old.index + done, old.weight * change.astype(old.weight.dtype)),
+            weight=self._weight(old.index + done, old.weight * change),
             tightness=old.tightness * jnp.where(diverged, 100, jnp.where(slow, 10, 1)),
             index=old.index + done,
             rounds=jnp.where(done, 0, old.rounds + 1),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._arrays import Function, is_inexact
+from jaxlsq._arrays import Function, epsilon, is_inexact, largest
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.layout import Layout
@@ -170,7 +170,9 @@ class Problem:
             operands = tuple(
                 stand_in_for_masked(operand, mask, shapes, whole_rows) for operand in chosen
             )
-            harmless = jnp.all(self._with_operands(operands).weighted(x) == expected)
+            change = largest(self._with_operands(operands).weighted(x) - expected)
+            # The two are compiled apart, and so may round differently.
+            harmless = change <= epsilon(x) ** 0.5 * largest(expected)
             chosen = tuple(
                 jnp.where(harmless, new, old) if is_inexact(old) and new is not old else old
                 for new, old in zip(operands, chosen, strict=True)

@@ -59,7 +59,14 @@ class Traced:
 
     def __call__(self, parameters: Sequence[Array]) -> list[Array]:
         closed = self.program.closed
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *parameters, *self.operands)
+        call = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+        types = [kind.sharding for kind in closed.in_avals]
+        axes = next((kind.mesh.explicit_axes for kind in types if kind.mesh.explicit_axes), ())
+        if axes and set(axes) <= set(jax.sharding.get_abstract_mesh().auto_axes):
+            # The solver runs on an automatic mesh, and the function on the one it was traced for.
+            specs = tuple(kind.spec for kind in types)
+            call = jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)
+        return call(*parameters, *self.operands)
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, first_match, positive_or_one, take
 from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
+from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.dense import diagonal, inner
 from jaxlsq._linalg.factor import Basis, Factor
 from jaxlsq._problem.factored import cost_of_rows_that_feel, factored, residual_curvature
@@ -78,8 +79,6 @@ class Careful:
         local = Local(factor, basis.rotation, no, zero)  # placeholders until the first evaluation
         cautious = self.task.guarded and rule.scaled
         damping = zero + (CAUTIOUS_DAMPING if cautious else rule.first_damping)
-        # Of the path so far nothing is known, so any loss of rank is suspect.
-        nullity = jnp.where(jnp.all(x == self.task.start), len(x), none)
         return Memory(
             *(local, basis, damping, zero, zero, none),
             fresh=~no,
@@ -90,7 +89,7 @@ class Careful:
             escapes=none,
             idle=none,
             lowest=zero + jnp.inf,
-            nullity=nullity,
+            nullity=none + len(x),
         )
 
     def evaluate(self, x: Array, memory: Memory) -> tuple[Point, Local]:
@@ -113,7 +112,7 @@ class Careful:
         accepted = memory.fresh | jnp.where(memory.escaping, fell, task.accepts(trial, ratio))
         rejections = jnp.where(accepted | ~ordinary, 0, memory.rejections + 1)
         # A forecast this good means that the problem is linear on the scale of the step.
-        cut = jnp.where(jnp.abs(ratio - 1) < epsilon(ratio) ** 0.4, 1e-3, 0.1).astype(ratio.dtype)
+        cut = jnp.where(jnp.abs(ratio - 1) < epsilon(ratio) ** 0.4, 1e-3, ratio.dtype.type(0.1))
         outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
         damping = jnp.where(ordinary, task.rule.adapt(memory.damping, outcome), memory.damping)
         progress = memory.fresh | (accepted & (fell | (not task.rule.descends)))
@@ -140,7 +139,7 @@ class Careful:
         gain = actual_gain(old, trial, self.task.noise(old))
         miss = gain + inner(old.gradient, step) + jnp.sum((factor.rows @ step) ** 2) / 2
         exact_miss = miss + step @ memory.local.second @ step / 2
-        margin = jnp.where(memory.use_second, 1, _BETTER_FORECAST)
+        margin = jnp.where(memory.use_second, jnp.ones_like(miss), _BETTER_FORECAST)
         better = jnp.abs(exact_miss) <= margin * jnp.abs(miss)
         return better & (jnp.abs(gain) < _SMALL_GAIN * old.cost)
 
@@ -161,13 +160,13 @@ class Careful:
             lowest=jnp.where(closer, curvature.decrement, memory.lowest),
         )
         status, last_step, escaping = self._verdict(run, memory, curvature, linear, free)
-        step, predicted, effective = self._step(point, memory, curvature, linear)
+        step, predicted, effective = self._step(run, memory, curvature, linear)
         step = jnp.where(escaping, self._escape(run, memory, curvature), step)
         trial = move(box, point.x, jnp.where(status == Phase.CAREFUL, step, last_step))
         memory = memory._replace(predicted=predicted, effective=effective, escaping=escaping)
         if not task.guarded:
             return trial, status, memory
-        # A failed descent gets one more try from the start, with Marquardt's metric.
+        # A failed descent gets one more try from the start, with Moré's metric.
         retry = (status > Status.NON_FINITE) & ~memory.retried
         retry &= run.iterations < task.control.max_iterations
         again = memory._replace(
@@ -219,7 +218,7 @@ class Careful:
             if not task.is_subproblem:
                 numb |= curvature.flat > memory.nullity
             if not task.is_subproblem and not task.objective.is_costly:
-                numb |= self._only_looks_redundant(point, linear, arrived & flat)
+                numb |= self._only_looks_redundant(point, linear, arrived * curvature.flat)
             if not task.rule.exact:
                 # Where J is all zero, a method built on it has nothing to go by.
                 blind = jnp.all(point.diagonal == 0)
@@ -246,23 +245,29 @@ class Careful:
         )
         return status, last_step, escaping
 
-    def _only_looks_redundant(self, point: Point, linear: survey.Linear, asked: Array) -> Array:
-        def look() -> Array:
-            felt = cost_of_rows_that_feel(self.task.objective, point.x, linear.null)
-            return felt > epsilon(felt) ** 0.5 * point.cost
+    def _only_looks_redundant(self, point: Point, linear: survey.Linear, flat: Array) -> Array:
+        """Whether J had more rank at the start, or some rows still feel a direction that it lacks."""
+        objective, eps = self.task.objective, epsilon(point.x)
 
-        return lax.cond(asked, look, lambda: asked)
+        def look() -> Array:
+            felt = cost_of_rows_that_feel(objective, point.x, linear.null)
+            start, gram = quadratic_model(objective, self.task.start, exact=False)
+            scale = positive_or_one(jnp.sqrt(start.diagonal))
+            values, _ = eigenvectors(finite_or_zero(gram / scale[:, None] / scale[None, :]))
+            return (felt > eps**0.5 * point.cost) | (flat > jnp.sum(values < eps**0.5))
+
+        return lax.cond(flat > 0, look, lambda: flat > 0)
 
     def _step(
         self,
-        point: Point,
+        run: Run,
         memory: Memory,
         curvature: survey.Curvature,
         linear: survey.Linear | None,
     ) -> tuple[Array, Array, Array]:
         """The method's step, the gain that the model promises for it, and `Outcome.effective`."""
-        task, gradient = self.task, point.gradient
-        metric = task.metric(point, ~memory.retried)
+        task, point, gradient = self.task, run.point, run.point.gradient
+        metric = task.metric(run, ~memory.retried, lasting=memory.retried | task.is_subproblem)
         second = jnp.where(memory.use_second, memory.local.second, 0)
 
         def minimiser(damping: Array) -> tuple[Array, Array]:

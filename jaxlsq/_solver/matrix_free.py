@@ -163,7 +163,7 @@ class MatrixFree:
     def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
         task, point, box = self.task, run.point, self.task.objective.box
         free = free_coordinates(box, point.x, point.gradient)
-        metric = task.metric(point, cautious=True)
+        metric = task.metric(run, cautious=True, lasting=False)
         step, predicted = self._step(point, memory, metric)
         slope, stuck = -inner(point.gradient, step), memory.idle >= STUCK
         nearly = jnp.maximum(step_tolerance(task.control.tol), epsilon(step) ** 0.25)

@@ -98,7 +98,7 @@ class Quick:
         retreat = poor & ~memory.cautious & ~memory.fresh & (task.guarded and task.rule.scaled)
         accepted = memory.fresh | (task.accepts(trial, ratio) & ~retreat)
         rejections = jnp.where(accepted | retreat, 0, memory.rejections + 1)
-        cut = jnp.where(memory.cautious, 0.1, 0.01).astype(ratio.dtype)
+        cut = jnp.where(memory.cautious, 0.1, ratio.dtype.type(0.01))
         outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
         damping = jnp.where(memory.fresh, memory.damping, task.rule.adapt(memory.damping, outcome))
         return accepted, memory._replace(
@@ -111,7 +111,7 @@ class Quick:
 
     def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
         task, point = self.task, run.point
-        metric = task.metric(point, memory.cautious)
+        metric = task.metric(run, memory.cautious, lasting=task.is_subproblem)
         step, pivot, damping = self._step(point, memory, metric)
         slope, bend = -inner(point.gradient, step), inner(step, times(memory.matrix, step))
         predicted = slope - bend / 2

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlsq._arrays import positive_or_one
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
-from jaxlsq._solver.state import Control, Point
+from jaxlsq._solver.state import Control, Point, Run
 from jaxlsq._solver.stopping import actual_gain, cost_noise, residual_norm
 
 # Minimises the local model plus ½ damping ‖D s‖². Returns s and a figure of merit for the system.
@@ -74,23 +74,24 @@ class Task:
     def noise(self, point: Point) -> Array:
         return cost_noise(point, self.objective.is_least_squares)
 
-    def metric(self, point: Point, cautious: Array | bool) -> Array:
+    def metric(self, run: Run, cautious: Array | bool, lasting: Array | bool) -> Array:
         """D², which weighs the parameters against each other in the damping.
 
         Marquardt's choice, the diagonal of JᵀJ, lets a parameter with little influence leap. The
-        cautious one also measures each step against the parameter's own size.
+        cautious one also measures each step against the parameter's own size. The `lasting` one
+        is Moré's: the largest diagonal so far, which holds back a parameter that is fading.
         """
+        point = run.point
         if not self.rule.scaled:
             return jnp.ones_like(point.x)
         size = jnp.maximum(jnp.abs(point.x), jnp.abs(self.start))
         if not self.objective.is_least_squares:
             # The slope stands in where the curvature vanishes.
             floor = jnp.abs(point.gradient) / positive_or_one(size)
-        elif self.guarded:
-            relative = (_CAUTION * residual_norm(point) / positive_or_one(size)) ** 2
-            floor = jnp.where(cautious & (size > 0) & jnp.isfinite(relative), relative, 0)
         else:
-            floor = jnp.zeros_like(size)
+            relative = (_CAUTION * residual_norm(point) / positive_or_one(size)) ** 2
+            sound = (size > 0) & jnp.isfinite(relative) & self.guarded
+            floor = jnp.where(cautious & sound, relative, jnp.where(lasting, run.trail.peak, 0))
         return positive_or_one(jnp.maximum(point.diagonal, floor))
 
     def gain_ratio(self, old: Point, new: Point, predicted: Array) -> Array:

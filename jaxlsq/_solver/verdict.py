@@ -56,7 +56,7 @@ def has_arrived(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Ar
     slowed = (idle >= _SLOWED) & is_stationary(point, decrement, loose) & jnp.all(calm)
     reach = scaled_norm(point, jnp.maximum(jnp.abs(point.x), trail.longest))
     fell = jnp.abs(point.cost) <= eps**0.5 * jnp.abs(trail.first_cost)
-    faint = jnp.sqrt(decrement) <= jnp.where(fell, eps**0.5, eps**0.75) * reach
+    faint = jnp.sqrt(decrement) <= jnp.where(fell, eps**0.5 * reach, eps**0.75 * reach)
     contracted = jnp.abs(step) <= eps**0.5 * trail.longest
     stuck = (idle >= STUCK) & faint & jnp.all(calm | contracted)
     return strict | slowed | stuck | has_collapsed(point, trail, step)
@@ -76,5 +76,6 @@ def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array)
     # At a singular root at the origin, as in Powell's function, rounding shrinks along with x. Stop
     # just before J's smallest singular value drops out of sight.
     vanishing = residual_norm(point) <= eps**1.5 * scaled_norm(point, trail.longest)
-    vanishing &= (newton.decrement >= point.cost) & jnp.all(calm | is_slow(trail, size))
-    return rounded | (vanishing & jnp.all(calm | (size <= eps ** (2 / 3) * trail.longest)))
+    dwindling = is_slow(trail, size) & (size <= eps ** (2 / 3) * trail.longest)
+    vanishing &= (newton.decrement >= point.cost) & jnp.any(dwindling & (size > tau * abs(point.x)))
+    return rounded | (vanishing & jnp.all(dwindling | (size <= tau * jnp.abs(point.x))))
