@@ -8,14 +8,23 @@ import numpy as np
 import scipy.optimize
 
 import jaxlsq
-from benchmarks.timing import best_times, compile_time, describe_machine, leastsq_loop, optimistix_fit, ours
+from benchmarks.timing import (
+    best_times,
+    compile_time,
+    describe_machine,
+    leastsq_loop,
+    optimistix_fit,
+    ours,
+)
 from benchmarks.workloads import CIRCLE_START, WORKLOADS, circle_residual, circles
 
 batched = lambda fit: jax.jit(jax.vmap(fit))
 
 
 def batches():
-    print(f"{'fits a second':14}{'jaxlsq':>10}{'optx LM':>10}{'optx GN':>10}{'leastsq':>10}  over LM, over the fastest")
+    print(
+        f"{'fits a second':14}{'jaxlsq':>10}{'optx LM':>10}{'optx GN':>10}{'leastsq':>10}  over LM, over the fastest"
+    )
     for name, make in WORKLOADS.items():
         work = make()
         count, sample = len(work.starts), min(len(work.starts), 500)
@@ -29,9 +38,14 @@ def batches():
             solution = calls["jaxlsq"]()
         times["leastsq"] *= count / sample
         cost = lambda xs, w=work: np.array(
-            [np.sum(w.residual(np.asarray(x, float), *(d[i] for d in w.data), np) ** 2) for i, x in enumerate(xs)]
+            [
+                np.sum(w.residual(np.asarray(x, float), *(d[i] for d in w.data), np) ** 2)
+                for i, x in enumerate(xs)
+            ]
         )
-        excess = cost(solution.x[:sample]) / cost(leastsq_loop(work, sample, xtol=1e-14, ftol=1e-14)) - 1
+        excess = (
+            cost(solution.x[:sample]) / cost(leastsq_loop(work, sample, xtol=1e-14, ftol=1e-14)) - 1
+        )
         mine, *peers = times.values()
         print(
             f"{name:14}{''.join(f'{count / t:10,.0f}' for t in times.values())}  {peers[0] / mine:5.1f}x {min(peers) / mine:5.1f}x"
@@ -47,7 +61,9 @@ def single():
         "jaxlsq under jit": lambda: jitted(*resident),
         "scipy leastsq": lambda: scipy.optimize.leastsq(circle_residual, CIRCLE_START, (*data, np)),
         "jaxlsq plain call": lambda: jaxlsq.least_squares(circle_residual, CIRCLE_START, data),
-        "scipy least_squares": lambda: scipy.optimize.least_squares(circle_residual, CIRCLE_START, args=(*data, np)),
+        "scipy least_squares": lambda: scipy.optimize.least_squares(
+            circle_residual, CIRCLE_START, args=(*data, np)
+        ),
     }
     for name, seconds in best_times(calls, rounds=200).items():
         print(f"one circle of 500 points, {name:22}{1e6 * seconds:8.0f} µs")
@@ -56,40 +72,59 @@ def single():
 def compiling():
     arrays = circles(500).arrays
     fits = ours(circle_residual), optimistix_fit(circle_residual, "LevenbergMarquardt")
-    mine, theirs = np.min([[compile_time(jax.vmap(f), *arrays)[0] for f in fits] for _ in range(3)], 0)
-    print(f"compiling circle-500: {mine:.2f} s, optimistix LM {theirs:.2f} s, ratio {mine / theirs:.2f}")
+    mine, theirs = np.min(
+        [[compile_time(jax.vmap(f), *arrays)[0] for f in fits] for _ in range(3)], 0
+    )
+    print(
+        f"compiling circle-500: {mine:.2f} s, optimistix LM {theirs:.2f} s, ratio {mine / theirs:.2f}"
+    )
     scratch = compile_time(jax.vmap(fits[0]), *arrays)[1].memory_analysis().temp_size_in_bytes
     print(f"scratch memory: {scratch / 1e6:.2f} MB for {2 * arrays[1].nbytes / 1e6:.0f} MB of data")
     residual = lambda p, a, y: jnp.tanh(a @ p) - y
     for n in (1, 2, 4, 6, 8, 9, 15, 16, 50, 500):
         shapes = np.zeros((8, n)), np.zeros((8, 2 * n + 20, n)), np.zeros((8, 2 * n + 20))
-        print(f"n = {n}: {compile_time(jax.vmap(ours(residual)), *shapes)[0]:.1f} s", end="; ", flush=True)
+        print(
+            f"n = {n}: {compile_time(jax.vmap(ours(residual)), *shapes)[0]:.1f} s",
+            end="; ",
+            flush=True,
+        )
     print()
 
 
 def beside_plain(name, function, work, *extra):
     plain, other, arrays = batched(ours(circle_residual)), jax.jit(function), work.arrays
     times = best_times({"plain": lambda: plain(*arrays), "other": lambda: other(*arrays, *extra)})
-    print(f"{name}: {1e3 * times['other']:.0f} ms, {times['other'] / times['plain']:.2f} times the plain fit")
+    print(
+        f"{name}: {1e3 * times['other']:.0f} ms, {times['other'] / times['plain']:.2f} times the plain fit"
+    )
     return times["other"], other(*arrays, *extra)
 
 
 def constraints():
     bounded = jax.vmap(ours(circle_residual, bounds=(-np.inf, [10, np.inf, np.inf])))
     _, solution = beside_plain("circle-500 with r <= 10", bounded, circles(500))
-    print(f"  {solution.success.mean():.0%} converged, {np.mean(solution.x[:, 0] == 10):.0%} on the bound")
+    print(
+        f"  {solution.success.mean():.0%} converged, {np.mean(solution.x[:, 0] == 10):.0%} on the bound"
+    )
     work, sample = circles(50), 200
     disc = lambda p, *_: p[1] ** 2 + p[2] ** 2 - 0.01
-    seconds, solution = beside_plain("circle-50, centre in a disc", jax.vmap(ours(circle_residual, ineq=disc)), work)
+    seconds, solution = beside_plain(
+        "circle-50, centre in a disc", jax.vmap(ours(circle_residual, ineq=disc)), work
+    )
 
     def slsqp():
         cost = lambda p, x, y: np.sum(circle_residual(p, x, y, np) ** 2) / 2
         inside = {"type": "ineq", "fun": lambda p: -disc(p)}
         rows = zip(*(array[:sample] for array in work.data), strict=True)
-        return [scipy.optimize.minimize(cost, CIRCLE_START, row, "SLSQP", constraints=inside).x for row in rows]
+        return [
+            scipy.optimize.minimize(cost, CIRCLE_START, row, "SLSQP", constraints=inside).x
+            for row in rows
+        ]
 
     loop = best_times({"slsqp": slsqp}, rounds=3)["slsqp"] * len(work.starts) / sample
-    print(f"  {solution.success.mean():.0%} converged, {loop / seconds:.0f} times as fast as a loop over SLSQP")
+    print(
+        f"  {solution.success.mean():.0%} converged, {loop / seconds:.0f} times as fast as a loop over SLSQP"
+    )
 
 
 def derivatives():
@@ -104,9 +139,13 @@ def derivatives():
     arrays = work.arrays
     for solver in ("LevenbergMarquardt", "GaussNewton"):
         theirs = value_and_gradient(optimistix_fit(circle_residual, solver))
-        print(f"  {best_times({0: lambda f=theirs: f(*arrays)})[0] / seconds:.1f} times as fast as optimistix {solver}")
+        print(
+            f"  {best_times({0: lambda f=theirs: f(*arrays)})[0] / seconds:.1f} times as fast as optimistix {solver}"
+        )
     for most in (10, 10_000):
-        limited = value_and_gradient(lambda *row, k=most: ours(circle_residual, max_iterations=k)(*row).x)
+        limited = value_and_gradient(
+            lambda *row, k=most: ours(circle_residual, max_iterations=k)(*row).x
+        )
         scratch = limited.lower(*arrays).compile().memory_analysis().temp_size_in_bytes
         print(f"  scratch memory with max_iterations={most}: {scratch / 1e6:.1f} MB")
 
@@ -115,11 +154,15 @@ def statistics():
     work, rng = circles(500), np.random.default_rng(1)
     shape = work.data[0].shape
     sigma, mask = jnp.asarray(rng.uniform(0.5, 2, shape)), jnp.asarray(rng.random(shape) < 0.9)
-    fit = lambda p, x, y, sigma, mask: ours(circle_residual, sigma=sigma, mask=mask, statistics=True)(p, x, y)
+    fit = lambda p, x, y, sigma, mask: ours(
+        circle_residual, sigma=sigma, mask=mask, statistics=True
+    )(p, x, y)
     beside_plain("circle-500 with sigma, mask and statistics", jax.vmap(fit), work, sigma, mask)
 
 
-SECTIONS = {f.__name__: f for f in (batches, single, compiling, constraints, derivatives, statistics)}
+SECTIONS = {
+    f.__name__: f for f in (batches, single, compiling, constraints, derivatives, statistics)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -12,7 +12,9 @@ import jaxlsq
 
 def describe_machine():
     device = jax.devices()[0]
-    print(f"JAX {jax.__version__} on {device.device_kind} ({platform.machine()}), SciPy {scipy.__version__}")
+    print(
+        f"JAX {jax.__version__} on {device.device_kind} ({platform.machine()}), SciPy {scipy.__version__}"
+    )
 
 
 def best_times(calls, rounds=7):
@@ -46,10 +48,16 @@ def optimistix_fit(residual, solver, tolerance=1e-6):
 
     solver = getattr(optimistix, solver)(tolerance, tolerance)
     fun = lambda p, data: residual(p, *data)
-    return lambda start, *data: optimistix.least_squares(fun, solver, start, data, throw=False).value
+    return lambda start, *data: (
+        optimistix.least_squares(fun, solver, start, data, throw=False).value
+    )
 
 
 def leastsq_loop(workload, count, **options):
-    rows = zip(*(np.asarray(a[:count], float) for a in (workload.starts, *workload.data)), strict=True)
-    fit = lambda start, *data: scipy.optimize.leastsq(workload.residual, start, (*data, np), **options)
+    rows = zip(
+        *(np.asarray(a[:count], float) for a in (workload.starts, *workload.data)), strict=True
+    )
+    fit = lambda start, *data: scipy.optimize.leastsq(
+        workload.residual, start, (*data, np), **options
+    )
     return np.array([fit(*row)[0] for row in rows])

@@ -25,7 +25,10 @@ def read_bal(path):
         raise ValueError(f"{path} is not a BAL file: its length does not match its first line.")
     table, start = np.split(numbers[3:], [4 * seen])
     table = table.reshape(seen, 4)
-    start = {"cameras": start[: 9 * cameras].reshape(-1, 9), "points": start[9 * cameras :].reshape(-1, 3)}
+    start = {
+        "cameras": start[: 9 * cameras].reshape(-1, 9),
+        "points": start[9 * cameras :].reshape(-1, 3),
+    }
     return start, (table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2:])
 
 
@@ -55,4 +58,6 @@ if __name__ == "__main__":
         reprojection_error, start, observations, max_iterations=options.max_iterations, verbose=True
     )
     print(solution.message)
-    print(f"cost {solution.cost:.6e}, RMS error {np.sqrt(solution.cost / len(observations[0])):.3f} pixels")
+    print(
+        f"cost {solution.cost:.6e}, RMS error {np.sqrt(solution.cost / len(observations[0])):.3f} pixels"
+    )

@@ -11,7 +11,14 @@ from numpy.testing import assert_allclose
 from jaxlsq import AugmentedLagrangian, Barrier, Penalty, Status, least_squares, minimize
 from tests.problems import hock_schittkowski
 
-AUTOMATIC = [AugmentedLagrangian(), Penalty(), Penalty(kind="l1"), Barrier(), Barrier(kind="inverse"), Barrier(kind="truncated-log")]
+AUTOMATIC = [
+    AugmentedLagrangian(),
+    Penalty(),
+    Penalty(kind="l1"),
+    Barrier(),
+    Barrier(kind="inverse"),
+    Barrier(kind="truncated-log"),
+]
 
 
 def nearest_point(start, **options):
@@ -25,7 +32,9 @@ def rosenbrock(p):
 
 @pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton"])
 def test_a_step_does_not_stick_to_the_bound(method):
-    fit = lambda start: least_squares(rosenbrock, start, method=method, bounds=(-np.inf, [0.5, np.inf]))
+    fit = lambda start: least_squares(
+        rosenbrock, start, method=method, bounds=(-np.inf, [0.5, np.inf])
+    )
     fits = jax.vmap(fit)(np.array([[-1.2, 1], [0.5, 2], [9, 9]]))
     assert fits.success.all() and np.all(fits.x[:, 0] == 0.5)
     assert_allclose([fits.x[:, 1], fits.cost], [[0.25] * 3, [0.125] * 3], rtol=1e-12)
@@ -46,7 +55,11 @@ def test_never_evaluated_outside_the_box():
         jax.debug.callback(lambda p: seen.append(np.array(p)), p)
         return jnp.sqrt(p[0] - 1) - target, jnp.sqrt(2 - p[1]) - p[0]
 
-    for start, target, expected in [([3, 0], 0.5, [1.25, 0.4375]), ([0, 5], 0.5, [1.25, 0.4375]), ([3, 0], -1.0, [1, 1])]:
+    for start, target, expected in [
+        ([3, 0], 0.5, [1.25, 0.4375]),
+        ([0, 5], 0.5, [1.25, 0.4375]),
+        ([3, 0], -1.0, [1, 1]),
+    ]:
         fit = least_squares(fun, start, (target,), bounds=([1, -np.inf], [np.inf, 2]))
         assert fit.success
         assert_allclose(fit.x, expected, rtol=1e-9)
@@ -95,7 +108,9 @@ def test_random_convex_problems_meet_the_kkt_conditions(method):
             constraint_method=method,
         )
 
-    fits = jax.vmap(fit)(rng.normal(size=(count, size)), root, target, inner, centres, radii, normal)
+    fits = jax.vmap(fit)(
+        rng.normal(size=(count, size)), root, target, inner, centres, radii, normal
+    )
     x, (eq, ineq, lower, upper) = np.asarray(fits.x), map(np.asarray, fits.multipliers)
     slack = np.sum((x[:, None] - centres) ** 2, axis=2) - radii
     gradient = np.einsum("kij,ki->kj", root, np.einsum("kij,kj->ki", root, x) - target)
@@ -121,7 +136,9 @@ def test_statuses_of_scalar_problems(method):
     fits = jax.vmap(fit)(starts, *np.array(rows, float).T)
     assert fits.status.tolist() == [0] * 4 + [Status.INFEASIBLE, Status.DIVERGED, Status.NON_FINITE]
     assert_allclose(fits.x[:4], 0.5, atol=1e-10)
-    assert_allclose(fits.multipliers.ineq[:4] / np.array([[1], [1], [1], [1e12]]), [[1, 0]] * 4, atol=1e-9)
+    assert_allclose(
+        fits.multipliers.ineq[:4] / np.array([[1], [1], [1], [1e12]]), [[1, 0]] * 4, atol=1e-9
+    )
     assert fits.violation[4] >= 0.49
 
 
@@ -130,7 +147,9 @@ def test_quadratic_penalty_path():
     fit = nearest_point([2, 0], constraint_method=Penalty(weights), history=True)
     assert_allclose(fit.history.x[1:].T, [weights / (1 + 2 * weights)] * 2, atol=1e-12)
     assert fit.history.x[0].tolist() == [2, 0] and np.array_equal(fit.history.weight[1:], weights)
-    assert_allclose([fit.violation, fit.multipliers.ineq], np.array([1, 2e4]) / (1 + 2e4), rtol=1e-8)
+    assert_allclose(
+        [fit.violation, fit.multipliers.ineq], np.array([1, 2e4]) / (1 + 2e4), rtol=1e-8
+    )
     assert not fit.success and "schedule" in fit.message
 
 
@@ -165,12 +184,45 @@ def test_a_constraint_given_twice(dtype):
     eq = lambda x: [x @ x - 1, x @ x - 1]
     fit = least_squares(lambda x: x - np.array([3, 4], dtype), np.zeros(2, dtype), eq=eq)
     assert fit.success and fit.x.dtype == dtype
-    assert_allclose([*fit.x, fit.multipliers.eq.sum()], [0.6, 0.8, 2], rtol=100 * np.finfo(dtype).eps)
+    assert_allclose(
+        [*fit.x, fit.multipliers.eq.sum()], [0.6, 0.8, 2], rtol=100 * np.finfo(dtype).eps
+    )
 
 
 # The badly scaled ones are 54, 64, 72, 74, 84, 95, 99 and 106. The degenerate ones are 17, 26, 30,
 # 32, 46, 49 and 108: a singular Hessian, a zero multiplier or dependent gradients at the answer.
-HOCK_SCHITTKOWSKI = [3, 6, 7, 10, 15, 17, 18, 23, 26, 30, 32, 35, 37, 39, 43, 46, 49, 54, 57, 61, 64, 65, 71, 72, 74, 84, 95, 99, 106, 108]
+HOCK_SCHITTKOWSKI = [
+    3,
+    6,
+    7,
+    10,
+    15,
+    17,
+    18,
+    23,
+    26,
+    30,
+    32,
+    35,
+    37,
+    39,
+    43,
+    46,
+    49,
+    54,
+    57,
+    61,
+    64,
+    65,
+    71,
+    72,
+    74,
+    84,
+    95,
+    99,
+    106,
+    108,
+]
 
 
 @pytest.mark.collection
@@ -181,9 +233,13 @@ def test_hock_schittkowski(number):
     assert fit.success and hock_schittkowski.is_solved(problem, fit.x)
 
 
-@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.adam(0.05), optax.sgd(0.2)], ids=["lbfgs", "adam", "sgd"])
+@pytest.mark.parametrize(
+    "optimiser", [optax.lbfgs(), optax.adam(0.05), optax.sgd(0.2)], ids=["lbfgs", "adam", "sgd"]
+)
 def test_optax_alone_and_inside_a_penalty_or_barrier(optimiser):
-    fit = lambda c: least_squares(lambda x: jnp.exp(x) - c, [0, 0], method=optimiser, bounds=(-1, 0.5))
+    fit = lambda c: least_squares(
+        lambda x: jnp.exp(x) - c, [0, 0], method=optimiser, bounds=(-1, 0.5)
+    )
     fits = jax.vmap(fit)(np.array([[1.5, 0.5], [3, 0.1]]))
     assert fits.success.all()
     assert_allclose(fits.x, [np.log([1.5, 0.5]), [0.5, -1]], atol=1e-10)
@@ -196,7 +252,9 @@ def test_optax_alone_and_inside_a_penalty_or_barrier(optimiser):
 
 def test_optax_takes_its_own_steps_and_owns_its_failures():
     descent = optax.sgd(0.25)
-    fit = lambda a: minimize(lambda x: a * x**2, 1.0, method=descent, history=True, max_iterations=200)
+    fit = lambda a: minimize(
+        lambda x: a * x**2, 1.0, method=descent, history=True, max_iterations=200
+    )
     fits = jax.vmap(fit)(np.array([1, 1e-9, 10]))
     assert fits.status.tolist() == [0, Status.MAX_ITERATIONS, Status.DIVERGED]
     assert_allclose(fits.history.x[0, :10], 0.5 ** np.arange(10))

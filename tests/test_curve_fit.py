@@ -33,7 +33,10 @@ FORMS = {
     "absolute": {"sigma": list(SIGMA), "absolute_sigma": True},
     "covariance": {"sigma": np.diag(SIGMA) + 0.2},
     "active bound": {"bounds": (0, [100, 1, 4])},
-    "Bounds, no start": {"bounds": scipy.optimize.Bounds([0, 0, -np.inf], [90, np.inf, 9]), "p0": None},
+    "Bounds, no start": {
+        "bounds": scipy.optimize.Bounds([0, 0, -np.inf], [90, np.inf, 9]),
+        "p0": None,
+    },
     "omit": {"ydata": GAPPY, "nan_policy": "omit", "sigma": SIGMA},
     "loss": {"loss": "soft_l1", "f_scale": 0.5, "method": "dogbox"},
 }
@@ -53,8 +56,12 @@ def test_agrees_with_scipy(form):
 
 def test_two_predictors_gaps_and_full_output():
     plane = lambda xs, a, b: a * xs[0] + b * xs[1]
-    popt, pcov, info, message, code = curve_fit(plane, (X, SIGMA), np.ma.masked_invalid(GAPPY), full_output=True)
-    expected = scipy.optimize.curve_fit(plane, (X, SIGMA), GAPPY, nan_policy="omit", full_output=True)
+    popt, pcov, info, message, code = curve_fit(
+        plane, (X, SIGMA), np.ma.masked_invalid(GAPPY), full_output=True
+    )
+    expected = scipy.optimize.curve_fit(
+        plane, (X, SIGMA), GAPPY, nan_policy="omit", full_output=True
+    )
     assert_allclose(popt, expected[0], rtol=1e-6)
     assert_allclose(pcov, expected[1], rtol=1e-5)
     assert_allclose(info["fvec"], expected[2]["fvec"], atol=1e-4)

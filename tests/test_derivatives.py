@@ -19,7 +19,11 @@ def decay(p, y, t=T):
     return p[0] * jnp.exp(-p[1] * t) - y
 
 
-@pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton", "newton-raphson", optax.lbfgs()], ids=lambda m: m if isinstance(m, str) else "lbfgs")
+@pytest.mark.parametrize(
+    "method",
+    ["lm", "gauss-newton", "newton", "newton-raphson", optax.lbfgs()],
+    ids=lambda m: m if isinstance(m, str) else "lbfgs",
+)
 def test_the_exact_hessian_is_used(method):
     """x + 2x³ = p, so x′ = 1/7 and x″ = −12/343 at p = 3. JᵀJ alone would give 1/5."""
     solve = lambda p, start: least_squares(lambda x: [x - p, x**2], start, method=method).x
@@ -33,7 +37,9 @@ def test_through_a_bound():
         fit = least_squares(lambda x, p: x - p, 0.5, (p,), bounds=(lower, upper))
         return jnp.stack([fit.x, fit.cost, fit.multipliers.lower, fit.multipliers.upper])
 
-    slopes = jax.vmap(jax.jacrev(solve, (0, 1, 2)), (0, None, None))(np.array([2, 0.3, -3]), 0.0, 1.0)
+    slopes = jax.vmap(jax.jacrev(solve, (0, 1, 2)), (0, None, None))(
+        np.array([2, 0.3, -3]), 0.0, 1.0
+    )
     by_p = [[0, 1, 0, 1], [1, 0, 0, 0], [0, -3, -1, 0]]
     by_lower, by_upper = [[0] * 4, [0] * 4, [1, 3, 1, 0]], [[1, -1, 0, -1], [0] * 4, [0] * 4]
     assert_allclose(slopes, [by_p, by_lower, by_upper], atol=1e-12)
@@ -41,16 +47,27 @@ def test_through_a_bound():
 
 KINDS = {
     "fixed": lambda q: {"fixed": [True, False]},
-    "bounds, cg": lambda q: {"bounds": (0, [q[2] - 0.5, 9]), "method": LevenbergMarquardt(linear_solver="cg")},
+    "bounds, cg": lambda q: {
+        "bounds": (0, [q[2] - 0.5, 9]),
+        "method": LevenbergMarquardt(linear_solver="cg"),
+    },
     "eq": lambda q: {"eq": lambda p, _: p[0] * p[1] - q[2] / 2},
     "ineq, newton": lambda q: {"ineq": lambda p, _: [p @ p - q[2] ** 2, -p[1]], "method": "newton"},
-    "penalty": lambda q: {"ineq": lambda p, _: p @ p - q[2] ** 2, "constraint_method": Penalty([0.3])},
+    "penalty": lambda q: {
+        "ineq": lambda p, _: p @ p - q[2] ** 2,
+        "constraint_method": Penalty([0.3]),
+    },
     "barrier with eq": lambda q: {
         "ineq": lambda p, _: p[0] - q[2],
         "eq": lambda p, _: p[0] * p[1] - q[2] / 2,
         "constraint_method": Barrier([0.1]),
     },
-    "weights and loss": lambda q: {"sigma": q[2] + T, "loss": "cauchy", "f_scale": q[1] / 9, "mask": T != 1},
+    "weights and loss": lambda q: {
+        "sigma": q[2] + T,
+        "loss": "cauchy",
+        "f_scale": q[1] / 9,
+        "mask": T != 1,
+    },
 }
 
 
@@ -59,13 +76,17 @@ def test_second_order_in_both_modes(kind):
     @jax.jit
     def outputs(q):
         fit = least_squares(decay, [q[2] - 0.1, 1], (q[0] * Y + q[1] * T / 9,), **KINDS[kind](q))
-        return jnp.concatenate([jnp.ravel(a) for a in jax.tree.leaves((fit.x, fit.cost, fit.multipliers))])
+        return jnp.concatenate(
+            [jnp.ravel(a) for a in jax.tree.leaves((fit.x, fit.cost, fit.multipliers))]
+        )
 
     q = np.array([1.1, 0.9, 1.9])
     # Each of check_grads' nine combinations would compile the solver again; two are enough here.
     first = jax.jit(lambda q: (outputs(q), jax.jacfwd(outputs)(q)))
     second = jax.jit(jax.jacrev(lambda q: (jax.jacrev(outputs)(q),) * 2, has_aux=True))(q)
-    differences = lambda part: np.stack([(first(q + h)[part] - first(q - h)[part]) / 2e-5 for h in 1e-5 * np.eye(3)], -1)
+    differences = lambda part: np.stack(
+        [(first(q + h)[part] - first(q - h)[part]) / 2e-5 for h in 1e-5 * np.eye(3)], -1
+    )
     assert np.abs(differences(0)).max() > 0.1
     assert_allclose(second[1], differences(0), atol=1e-7)
     assert_allclose(second[0], differences(1), atol=1e-6)
@@ -80,7 +101,9 @@ def test_check_grads_through_minimize():
     check_grads(solve, (np.array([1.0, 2.0]),), order=2)
 
 
-@pytest.mark.parametrize(("method", "shape"), [("qr", (5, 3)), ("cholesky", (5, 3)), ("svd", (2, 4))])
+@pytest.mark.parametrize(
+    ("method", "shape"), [("qr", (5, 3)), ("cholesky", (5, 3)), ("svd", (2, 4))]
+)
 def test_linear_least_squares(method, shape):
     rng = np.random.default_rng(0)
     solve = lambda a, b: jaxlsq.linear_least_squares(a, b, method=method).x
@@ -99,7 +122,9 @@ def test_a_failed_fit_leaves_the_shared_gradient_alone():
         fits = jax.vmap(lambda y: least_squares(lambda p: decay(p, gain * y), [1, 1]))(ys)
         return jnp.sum(fits.x[:, 0]), fits
 
-    (by_gain, by_data), fits = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(2.0, np.stack([Y, Y * np.nan]))
+    (by_gain, by_data), fits = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(
+        2.0, np.stack([Y, Y * np.nan])
+    )
     assert fits.success.tolist() == [True, False]
     assert_allclose(by_gain, fits.x[0, 0] / 2)
     assert by_data[0].all() and not by_data[1].any()
@@ -135,7 +160,9 @@ def test_what_the_data_determine_at_a_rank_deficient_solution():
 
 def test_an_ill_conditioned_fit():
     basis = np.vander(np.linspace(0, 1, 60), 12)
-    by_y = jax.jacrev(lambda y: least_squares(lambda c: basis @ c - y, np.zeros(12)).x)(basis.sum(1))
+    by_y = jax.jacrev(lambda y: least_squares(lambda c: basis @ c - y, np.zeros(12)).x)(
+        basis.sum(1)
+    )
     expected = np.linalg.pinv(basis)
     assert np.abs(by_y - expected).max() < 1e-6 * np.abs(expected).max()
 
@@ -151,7 +178,9 @@ def test_through_a_custom_vjp():
 
 
 def test_no_second_derivative_is_a_clear_error():
-    on_host = lambda x: jax.pure_callback(np.exp, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+    on_host = lambda x: jax.pure_callback(
+        np.exp, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+    )
     exp = jax.custom_vjp(on_host)
     exp.defvjp(lambda x: (on_host(x),) * 2, lambda value, bar: (value * bar,))
     with pytest.raises(TypeError, match="second derivatives"):

@@ -45,13 +45,19 @@ def test_statuses_match_the_dense_path():
         return jnp.array(rows)[which]
 
     starts = np.array([[0, 3.0]] * 2 + [[1, 3]] + [[0, 3]] * 3)
-    fits = jax.vmap(lambda x0, which: least_squares(fun, x0, (which,), method=CG))(starts, np.arange(6))
+    fits = jax.vmap(lambda x0, which: least_squares(fun, x0, (which,), method=CG))(
+        starts, np.arange(6)
+    )
     assert fits.success.tolist() == [True] * 3 + [False] * 3
     assert_allclose(fits.cost[:3], [0.375, 0, 0], atol=1e-14)
 
 
 def test_newton_leaves_negative_curvature():
-    fit = minimize(lambda x: jnp.sum(x**4 - 2 * x**2), np.r_[np.zeros(3), np.full(147, 0.1)], method=Newton(linear_solver="cg"))
+    fit = minimize(
+        lambda x: jnp.sum(x**4 - 2 * x**2),
+        np.r_[np.zeros(3), np.full(147, 0.1)],
+        method=Newton(linear_solver="cg"),
+    )
     assert fit.success
     assert_allclose(np.abs(fit.x), 1, rtol=1e-10)
 
@@ -64,7 +70,9 @@ def test_a_stalled_inner_solve_is_no_success_and_a_preconditioner_cures_it():
     stalled = least_squares(fun, np.zeros(size), (target,), max_iterations=12)
     assert stalled.status in (Status.MAX_ITERATIONS, Status.STALLED)
     exact = lambda x, vector, shift, target: jnp.cumsum(jnp.cumsum(vector[::-1])[::-1])
-    cured = least_squares(fun, np.zeros(size), (target,), method=GaussNewton(preconditioner=exact), max_iterations=12)
+    cured = least_squares(
+        fun, np.zeros(size), (target,), method=GaussNewton(preconditioner=exact), max_iterations=12
+    )
     assert cured.success
     assert_allclose(cured.x, target, atol=1e-9)
 
@@ -88,14 +96,31 @@ def test_tables_with_bounds_mask_loss_fixed_and_a_gradient(coupled):
 
     def fun(p, y):
         gain, rate = p["own"][subject].T
-        return gain * jnp.exp(-rate * t) + p["shared"].sum() + coupled * p["own"][subject - 1, 0] / 9 - y
+        return (
+            gain * jnp.exp(-rate * t)
+            + p["shared"].sum()
+            + coupled * p["own"][subject - 1, 0] / 9
+            - y
+        )
 
     def summary(y, method):
         fixed = {"shared": np.array([True, False])}
-        fit = least_squares(fun, start, (y,), method=method, mask=mask, loss="huber", f_scale=0.05, bounds=(-1, 2.2), fixed=fixed)
+        fit = least_squares(
+            fun,
+            start,
+            (y,),
+            method=method,
+            mask=mask,
+            loss="huber",
+            f_scale=0.05,
+            bounds=(-1, 2.2),
+            fixed=fixed,
+        )
         return fit.x["own"].sum(), fit
 
-    (slopes, fit), (dense_slopes, dense) = (jax.grad(summary, has_aux=True)(y, m) for m in (CG, "lm"))
+    (slopes, fit), (dense_slopes, dense) = (
+        jax.grad(summary, has_aux=True)(y, m) for m in (CG, "lm")
+    )
     assert fit.success and dense.success and np.any(fit.x["own"] == 2.2)
     assert_allclose(fit.x["own"], dense.x["own"], atol=1e-8)
     assert_allclose(slopes, dense_slopes, atol=1e-6)

@@ -29,7 +29,9 @@ def circles(count, m, dtype=np.float64, sigma=1.0):
 
 def scipy_circle(x, y):
     residual = lambda p: np.hypot(x - p[1], y - p[2]) - p[0]
-    return scipy.optimize.least_squares(residual, [10, 0, 0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
+    return scipy.optimize.least_squares(
+        residual, [10, 0, 0], "3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15
+    ).x
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -44,7 +46,9 @@ def test_contract(method, dtype):
     assert batch.success.all()
     assert {leaf.dtype for leaf in jax.tree.leaves(batch)} == set(map(np.dtype, (dtype, "i4", "?")))
     assert batch.iterations[3] == alone.iterations
-    chex.assert_trees_all_close((batch.x[3], batch.cost[3]), (alone.x, alone.cost), rtol=0, atol=100 * eps)
+    chex.assert_trees_all_close(
+        (batch.x[3], batch.cost[3]), (alone.x, alone.cost), rtol=0, atol=100 * eps
+    )
     expected = [scipy_circle(*pair) for pair in zip(x.astype(float), y.astype(float), strict=True)]
     assert_allclose(batch.x, expected, rtol=0, atol=max(1e-7, 100 * eps))
 
@@ -78,7 +82,12 @@ def test_derivatives_of_radius_and_one_coordinate():
 def test_newton_raphson_converges_quadratically():
     (x,), (y,) = circles(1, 50, sigma=0.0)
     fit = jaxlsq.least_squares(
-        circle.residual, [8, 2, 0], (x, y), method="newton-raphson", fixed=[False, False, True], history=True
+        circle.residual,
+        [8, 2, 0],
+        (x, y),
+        method="newton-raphson",
+        fixed=[False, False, True],
+        history=True,
     )
     errors = np.linalg.norm(fit.history.x - np.array([10, 0, 0]), axis=1)
     a, b, c = np.log(errors[errors > 1e-13][-3:])
@@ -158,7 +167,9 @@ def test_linear_least_squares(method):
     fits = jax.vmap(solve, (0, None))(np.stack([a, repeated, a * units, a * np.nan]), b)
     expected, (squares,) = np.linalg.lstsq(a, b)[:2]
     assert fits.status.tolist() == [0, 0, 0, Status.NON_FINITE]
-    assert_allclose(fits.x[:3], [expected, np.linalg.pinv(repeated) @ b, expected / units], rtol=1e-10)
+    assert_allclose(
+        fits.x[:3], [expected, np.linalg.pinv(repeated) @ b, expected / units], rtol=1e-10
+    )
     assert_allclose(fits.cost[0], squares / 2)
     wide = a.T + 1j * a.T[::-1]
     assert_allclose(solve(wide, b[:4]).x, np.linalg.pinv(wide) @ b[:4], rtol=1e-10)

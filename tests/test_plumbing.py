@@ -112,7 +112,9 @@ def test_a_long_float32_sum_keeps_its_accuracy():
     y = (1 + np.random.default_rng(0).normal(size=1_000_003)).astype("f4")
     fit = least_squares(lambda x, y: x - y, 0.0, (y,))
     assert fit.success
-    assert_allclose([fit.x, fit.cost], [y.mean(dtype="f8"), y.var(dtype="f8") * y.size / 2], rtol=2e-6)
+    assert_allclose(
+        [fit.x, fit.cost], [y.mean(dtype="f8"), y.var(dtype="f8") * y.size / 2], rtol=2e-6
+    )
 
 
 def test_rounding_that_ruins_the_data_warns():
@@ -143,12 +145,19 @@ def test_residuals_with_awkward_insides(kind):
         return jax.lax.while_loop(lambda s: s[0] < 40, term, (0, 1 + 0 * x, 0 * x))[2]
 
     def on_host(x):
-        return jax.pure_callback(np.exp, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims")
+        return jax.pure_callback(
+            np.exp, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="expand_dims"
+        )
 
     once_only = jax.custom_jvp(on_host)
     once_only.defjvp(lambda x, t: (on_host(*x), on_host(*x) * t[0]))
     scattered = lambda x: jnp.zeros(6).at[np.arange(6)[::-1]].add(jnp.exp(x))[::-1]
-    exp = {"custom_vjp": reverse_only, "while_loop": forward_only, "callback": once_only, "scatter": scattered}[kind]
+    exp = {
+        "custom_vjp": reverse_only,
+        "while_loop": forward_only,
+        "callback": once_only,
+        "scatter": scattered,
+    }[kind]
     fit = lambda y: least_squares(lambda p: p[0] * exp(p[1] * T) - y, [1, 0.3])
     # More fits than one group holds, and not a multiple of it.
     gains = np.linspace(1, 2, 300 if kind == "scatter" else 2)
@@ -190,7 +199,9 @@ def test_circle_data():
     assert_allclose(np.hypot(x - 1, y - 2), 3)
     counts = np.histogram(np.arctan2(y - 2, x - 1), 8, (-np.pi, np.pi))[0]
     assert_allclose(counts, 2500, rtol=0.08)
-    assert_allclose(np.cov(circle.create_circ_data(key, 20_000, 0, 0, 0, 2.0)), 4 * np.eye(2), atol=0.15)
+    assert_allclose(
+        np.cov(circle.create_circ_data(key, 20_000, 0, 0, 0, 2.0)), 4 * np.eye(2), atol=0.15
+    )
     assert [a.shape for a in circle.create_circ_data(key, 0, 1, 0, 0)] == [(0,), (0,)]
     for bad in [(-1, 1, 0, 0), (5, np.inf, 0, 0), (5, 1, np.nan, 0), (5, 1, 0, 0, -1.0)]:
         with pytest.raises(ValueError, match="must be"):

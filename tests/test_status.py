@@ -67,7 +67,9 @@ def test_no_minimiser(method):
     assert fits.status[0] == Status.DIVERGED and not fits.success[1]
 
 
-@pytest.mark.parametrize(("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
+)
 def test_singular_root(method, dtype):
     fit = lambda x0, c: least_squares(lambda x: x**2 - c, x0, method=method)
     fits = jax.vmap(fit)(np.array([1, 0, 1e7], dtype), np.array([0, 0, 2], dtype))
@@ -92,7 +94,9 @@ def test_position_from_ranges():
     assert_allclose(fits.x, [[3.0766631, 4.1020752]] * 2 + [[x, y], [x, -y]], rtol=0, atol=5e-8)
 
 
-@pytest.mark.parametrize(("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")])
+@pytest.mark.parametrize(
+    ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
+)
 def test_units_change_nothing(method, dtype):
     y = (np.asarray(peak([3, 6, 1], 0)) + 0.1 * NOISE).astype(dtype)
 

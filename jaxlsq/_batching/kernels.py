@@ -25,18 +25,25 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from jaxlsq._arrays import vary_along
+from jaxlsq._jaxprs import bind, inputs_of, read
 
 _FIRST_UNTESTED = (0, 13)
+# From this version on, XLA does not vectorise a loop that makes several sums. Storing the columns
+# first lets it vectorise the model at least, which is about twice as fast.
+_FIRST_WITHOUT_VECTOR_SUMS = (0, 12)
 # From this many elements on, XLA hands a reduction to a library, which a kernel cannot call.
 LARGE = 4096
 # Fewer operations than this fuse into one or two kernels anyway.
 _SHORTEST_RUN = 12
+# A sum of so few terms is cheap to write out, and over so many rows that repays the longer code.
+_SHORT_SUM = 12
+_MANY_ROWS = 256
 
 _ARITHMETIC = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     broadcast_in_dim cbrt ceil clamp complex concatenate conj convert_element_type copy copy_p cos
     cosh digamma div dot_general eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or
+    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or optimization_barrier
     pad pow pvary real reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
     reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack xor""".split()
@@ -47,10 +54,13 @@ _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", 
 _CONTROL = frozenset({"while", "scan", "cond"})
 
 
+def _version() -> tuple[int, ...]:
+    return tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
+
+
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
     """Whether code made of these primitives can go into kernels, if its arrays are small."""
-    version = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
-    enabled = version < _FIRST_UNTESTED and os.environ.get("JAXLSQ_FUSE") != "0"
+    enabled = _version() < _FIRST_UNTESTED and os.environ.get("JAXLSQ_FUSE") != "0"
     return enabled and primitives <= _ARITHMETIC | _WINDOWS | _CALLS | _CONTROL
 
 
@@ -75,6 +85,7 @@ class _Fuser:
 
     def __init__(self) -> None:
         self._known: dict[int, bool] = {}
+        self._stored: set[Any] = set()
 
     def fits(self, equation: Any) -> bool:
         name = equation.primitive.name
@@ -101,17 +112,19 @@ class _Fuser:
 
     def run(self, closed: Any, args: Sequence[Any], inside: bool) -> list[Any]:
         jaxpr = closed.jaxpr
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
+        values = inputs_of(closed, args)
+        if _version() >= _FIRST_WITHOUT_VECTOR_SUMS:
+            self._stored |= _factors_of_sums(jaxpr)
         waiting: list[Any] = []
         for position, equation in enumerate(jaxpr.eqns):
-            if not inside and self.fits(equation):
+            if not inside and self.fits(equation) and not _is_window_on_large(equation):
                 waiting.append(equation)
                 continue
             self._flush(waiting, values, jaxpr, position)
             waiting = []
             self._evaluate(equation, values, inside)
         self._flush(waiting, values, jaxpr, len(jaxpr.eqns))
-        return _read(values, jaxpr.outvars)
+        return read(values, jaxpr.outvars)
 
     def _flush(self, equations: list[Any], values: dict[Any, Any], jaxpr: Any, end: int) -> None:
         nested = any(eqn.primitive.name in _CONTROL | {"jaxlsq_each_fit"} for eqn in equations)
@@ -127,7 +140,7 @@ class _Fuser:
             local = dict(values)
             for equation in equations:
                 self._evaluate(equation, local, inside=True)
-            return _read(local, outputs)
+            return read(local, outputs)
 
         if outputs:
             closed = jax.make_jaxpr(body)()
@@ -135,7 +148,7 @@ class _Fuser:
 
     def _evaluate(self, equation: Any, values: dict[Any, Any], inside: bool) -> None:
         name, params = equation.primitive.name, equation.params
-        args = _read(values, equation.invars)
+        args = read(values, equation.invars)
         bodies = _bodies(equation) if name in _CALLS | _CONTROL else []
         calls = [lambda *a, body=body: self.run(body, a, inside) for body in bodies]
         if name in _CALLS:
@@ -151,22 +164,42 @@ class _Fuser:
             results = lax.switch(args[0], calls, *args[1:])
         elif name == "dot_general" and inside:
             results = [_product(*args, params["dimension_numbers"], equation.outvars[0].aval.dtype)]
+        elif name == "reduce_sum" and _is_short_sum(equation):
+            results = [_sum_of_slices(*args, *params["axes"])]
+        elif name == "scan" and (inside or not self.fits(equation)):
+            results = bind(equation, args, jaxpr=jax.make_jaxpr(calls[0])(*bodies[0].in_avals))
         else:
-            if name == "scan" and (inside or not self.fits(equation)):
-                body = jax.make_jaxpr(calls[0])(*bodies[0].in_avals)
-                params = params | {"jaxpr": body}
-            results = _bind(equation, params, args)
-        values.update(zip(equation.outvars, results, strict=True))
+            results = bind(equation, args)
+        for variable, result in zip(equation.outvars, results, strict=True):
+            stored = inside and variable in self._stored
+            values[variable] = lax.optimization_barrier(result) if stored else result
 
 
-def _bind(equation: Any, params: dict[str, Any], args: list[Any]) -> list[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*args, **primitive.get_bind_params(params))
-    return results if primitive.multiple_results else [results]
+def _factors_of_sums(jaxpr: Any) -> set[Any]:
+    """The residuals and columns whose products go into a fused sum."""
+    sums = (equation for equation in jaxpr.eqns if equation.primitive.name == "reduce")
+    terms = {id(atom) for equation in sums for atom in equation.invars}
+    products = (e for e in jaxpr.eqns if e.primitive.name == "mul" and id(e.outvars[0]) in terms)
+    return {atom for e in products for atom in e.invars if not isinstance(atom, core.Literal)}
 
 
-def _read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+def _is_window_on_large(equation: Any) -> bool:
+    """A kernel copies an array that it updates, unless the loop that owns the array is inside too."""
+    name = equation.primitive.name
+    return name in _WINDOWS and math.prod(equation.invars[0].aval.shape) >= _MANY_ROWS
+
+
+def _is_short_sum(equation: Any) -> bool:
+    """A sum over a few peaks or coordinates, for each of many rows."""
+    axes, shape = equation.params["axes"], equation.invars[0].aval.shape
+    many = math.prod(equation.outvars[0].aval.shape) >= _MANY_ROWS
+    return many and len(axes) == 1 and 0 < shape[axes[0]] <= _SHORT_SUM
+
+
+def _sum_of_slices(array: Array, axis: int) -> Array:
+    """As plain additions, a short sum fuses with its neighbours and is vectorised along the rows."""
+    terms = [lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis])]
+    return sum(terms[1:], terms[0])
 
 
 def _product(left: Array, right: Array, dimensions: Any, dtype: Any) -> Array:

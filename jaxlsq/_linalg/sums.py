@@ -1,36 +1,49 @@
 """Several long sums in one pass over the data."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import shard_count, vary_like
 
+T = TypeVar("T")
+
 # A running sum of this many terms keeps five digits in float32. Longer ones go in blocks, which
 # also lets the cores share the work.
-_LONGEST_RUN = 4096
+_LONGEST_RUN = 4095
 # Partial sums of shorter blocks would take a noticeable share of the data's memory.
 _SHORTEST_BLOCK = 200
 
 
+def in_blocks(vectors: T) -> T:
+    """A pytree of vectors of one length, each cut into the rows of a matrix if it is long.
+
+    Padding is with zeros. Cutting the factors of many terms, and not each term, keeps the
+    expression within the size that XLA will fuse.
+    """
+    first = jax.tree.leaves(vectors)[0]
+    length, shards = len(first), shard_count(first)
+    if length % shards:
+        shards = 1
+    if first.ndim > 1 or (length <= _LONGEST_RUN and shards == 1):
+        return vectors
+    block = _block_length(length // shards, may_pad=shards == 1)
+    padded = lambda vector: jnp.pad(vector, (0, -length % block)) if length % block else vector
+    return jax.tree.map(lambda vector: padded(vector).reshape(-1, block), vectors)
+
+
 def fused_sums(terms: Sequence[Array]) -> list[Array]:
-    """The sum of each vector in `terms`, which all have one length.
+    """The sum of each of `terms`, which all have one shape.
 
     XLA fuses one variadic reduction with the arithmetic that makes its terms, so the terms are
     never stored. Separate sums would each store or recompute what they share.
     """
-    length, shards = terms[0].shape[0], shard_count(terms[0])
-    if length % shards:
-        shards = 1
-    if length <= _LONGEST_RUN and shards == 1:
-        return _reduce_last_axis(terms)
-    block = _block_length(length // shards, may_pad=shards == 1)
-    if length % block:
-        terms = [jnp.pad(term, (0, -length % block)) for term in terms]
-    partial = _reduce_last_axis([term.reshape(-1, block) for term in terms])
-    return list(jnp.sum(jnp.stack(partial), axis=1))
+    sums = _reduce_last_axis(in_blocks(terms))
+    return list(jnp.sum(jnp.stack(sums), axis=1)) if sums[0].ndim else sums
 
 
 def _block_length(rows: int, may_pad: bool) -> int:

@@ -10,10 +10,11 @@ from jax import Array, lax
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like
 from jaxlsq._linalg.box import clip
 from jaxlsq._linalg.factor import Basis, Factor, factor_by_gram, factor_by_qr
+from jaxlsq._linalg.sums import in_blocks
+from jaxlsq._problem.columns import partial_derivatives
 from jaxlsq._problem.objective import (
     Objective,
     Term,
-    columns_of,
     grouped_sums,
     pair_products,
     stacked,
@@ -68,8 +69,8 @@ def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
     return (rows + rows.T) / 2
 
 
-def cost_of_rows_that_feel(objective: Objective, x: Array, direction: Array) -> Array:
-    """The cost in the rows for which J·direction is not zero on the row's own scale.
+def share_that_feels(objective: Objective, x: Array, direction: Array) -> Array:
+    """The share of the cost in rows for which J·direction is not zero on the row's own scale.
 
     A true redundancy, such as that of a and b in a·b, cancels in every row. A model that has
     collapsed onto a few points only looks redundant, because the other rows of J are tiny.
@@ -77,14 +78,16 @@ def cost_of_rows_that_feel(objective: Objective, x: Array, direction: Array) -> 
     costs = []
     for term in objective.residuals:
         if term.fuses(len(x)):
-            value, columns = columns_of(term.function, x)
+            value, columns = partial_derivatives(term.function, x)
             parts = [direction[i] * column for i, column in enumerate(columns)]
             net, gross = total(parts), total([jnp.abs(part) for part in parts])
         else:
             value, rows = term.jacobian(x)
             net, gross = direction @ rows, jnp.abs(direction) @ jnp.abs(rows)
-        costs += grouped_sums([jnp.where(jnp.abs(net) > _CANCELLED * gross, value**2 / 2, 0)])[0]
-    return total(costs)
+        feels = jnp.abs(net) > _CANCELLED * gross
+        costs += grouped_sums([jnp.where(feels, value**2, 0), value**2])
+    felt, whole = total(costs)
+    return felt / positive_or_one(whole)
 
 
 def _shifted(objective: Objective, x: Array) -> Array:
@@ -126,11 +129,12 @@ def _rotated_sums(term: Term, x: Array, shifted: Array, directions: Array) -> tu
         value, rows = _patched_rows(term, x, shifted)
         turned = directions.T @ rows
         return *_plain_sums(value, rows), turned @ turned.T, turned @ value
-    value, columns = columns_of(term.function, x)
+    value, columns = partial_derivatives(term.function, x)
     columns = [
         jnp.where(jnp.isfinite(column), column, _difference(term, x, value, shifted, unit))
         for column, unit in zip(columns, np.eye(size, dtype=bool), strict=True)
     ]
+    value, columns = in_blocks((value, columns))
     mixed = [total([directions[i, k] * columns[i] for i in range(size)]) for k in range(size)]
     (square, magnitude), gradient, diagonal, products, projection = grouped_sums(
         [value * value, jnp.abs(value)],

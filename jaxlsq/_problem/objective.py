@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import Function, vary_like
 from jaxlsq._linalg.box import Box
-from jaxlsq._linalg.sums import fused_sums
+from jaxlsq._linalg.sums import fused_sums, in_blocks
+from jaxlsq._problem.columns import partial_derivatives
 from jaxlsq._problem.traced import Modes
 
 # Fusing repeats the function's code once for each column of J, or each entry of the Hessian, and
@@ -38,7 +38,7 @@ class Term:
 
     function: Function
     modes: Modes
-    equations: float  # the length of its code; infinite if that holds a loop
+    equations: float  # the length of its code; infinite if that cannot be fused
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
@@ -73,7 +73,7 @@ class Term:
         if self.modes.second is None:
             return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
         if self.fuses(len(x), order=2):
-            entries = _second_derivatives(self.function, x)
+            weights, entries = in_blocks((weights, _second_derivatives(self.function, x)))
             return symmetric_from(fused_sums([weights * entry for entry in entries]), len(x))
         outer, inner = self.modes.second
         hessian = outer(inner(lambda x: jnp.sum(weights * self.function(x))))(x)
@@ -135,21 +135,10 @@ def total(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: functools.reduce(operator.add, leaves), *parts)
 
 
-def _units(x: Array) -> list[Array]:
-    """Unit tangents as constants, so that the compiler can fold them in."""
-    return vary_like(x, list(np.eye(len(x), dtype=x.dtype)))
-
-
-def columns_of(function: Function, x: Array) -> tuple[Array, list[Array]]:
-    value, push = jax.linearize(function, x)
-    return value, [push(unit) for unit in _units(x)]
-
-
 def _second_derivatives(function: Function, x: Array) -> list[Array]:
     """∂²F/∂xᵢ∂xⱼ for j ≤ i, row by row."""
-    units = _units(x)
-    _, push = jax.linearize(lambda x: columns_of(function, x)[1], x)
-    return [entry for i, unit in enumerate(units) for entry in push(unit)[: i + 1]]
+    _, rows = partial_derivatives(lambda x: partial_derivatives(function, x)[1], x)
+    return [entry for i, row in enumerate(rows) for entry in row[: i + 1]]
 
 
 def pair_products(columns: list[Array]) -> list[Array]:
@@ -176,12 +165,13 @@ def _residual_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:
         value, rows = term.jacobian(x)
         hessian = term.weighted_hessian(x, value) if second else None
         return Sums(jnp.sum(value**2) / 2, rows @ value, rows @ rows.T, hessian)
-    value, columns = columns_of(term.function, x)
+    entries = _second_derivatives(term.function, x) if second else []
+    (value, columns), entries = in_blocks((partial_derivatives(term.function, x), entries))
     (square,), gradient, products, bends = grouped_sums(
         [value * value],
         [value * column for column in columns],
         pair_products(columns) if gram else [],
-        [value * entry for entry in _second_derivatives(term.function, x)] if second else [],
+        [value * entry for entry in entries],
     )
     matrices = (symmetric_from(lower, size) if lower else None for lower in (products, bends))
     return Sums(square / 2, jnp.stack(gradient), *matrices)

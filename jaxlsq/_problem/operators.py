@@ -66,14 +66,24 @@ class Operators:
         transposed = jax.linear_transpose(pull, value)
         return value, lambda vector: transposed((vector,))[0], lambda weights: pull(weights)[0]
 
-    def gauss_newton(self, x: Array) -> Function:
-        _, push, pull = self._linearised(x)
-        return lambda vector: pull(push(vector))
+    def blank_sketch(self, x: Array) -> Sketch:
+        """Zeros in the shape of a sketch."""
+        if self.tables is None or not self.objective.is_least_squares:
+            return Sketch(x, [], jnp.array(False), [])
+        rows = len(jax.eval_shape(stacked(self.objective.residuals).function, x))
+        widths = (table.shape[1] for table in self.tables.indices)
+        parts = [Part(jnp.zeros((rows, k), x.dtype), jnp.zeros(rows, jnp.int32)) for k in widths]
+        return Sketch(x, parts, jnp.array(False), self.tables.diagonal_blocks(jnp.zeros_like(x)))
 
-    def stored_gauss_newton(self, sketch: Sketch) -> Function:
-        tables = self.tables
-        assert tables is not None
-        return lambda vector: tables.pull(sketch.parts, tables.push(sketch.parts, vector))
+    def gauss_newton(self, x: Array, sketch: Sketch) -> Function:
+        def by_autodiff() -> Function:
+            _, push, pull = self._linearised(x)
+            return lambda vector: pull(push(vector))
+
+        if (tables := self.tables) is None:
+            return by_autodiff()
+        stored = lambda vector: tables.pull(sketch.parts, tables.push(sketch.parts, vector))
+        return lambda vector: lax.cond(sketch.captured, stored, lambda v: by_autodiff()(v), vector)
 
     def hessian(self, x: Array) -> Function:
         gradient = jax.grad(self.objective.cost)

@@ -120,6 +120,11 @@ class Problem:
         read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
         return ~self.unknowns(self.layout.for_each_entry(read, bool))
 
+    @property
+    def counted(self) -> Array:
+        """A flag for each residual that carries weight."""
+        return self.weights.counted(self.fun.program.output.as_real().size)
+
     def weighted(self, x: Array) -> Array:
         """The masked and weighted residuals, complex if the user's are."""
         output = self.fun.program.output
@@ -152,7 +157,7 @@ class Problem:
 
     def _term(self, traced: Traced, function: Function) -> Term:
         program = traced.program
-        equations = program.equations if program.straight_line else math.inf
+        equations = program.equations if program.is_fusable else math.inf
         return Term(function, derivative_modes(program), equations)
 
     def without_masked_nans(self, x: Array) -> "Problem":

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from jaxlsq._jaxprs import indexed
+
 
 def entries_read(jaxpr: Any, count: int) -> list[np.ndarray]:
     """For each of the first `count` inputs, flags that are false only where it is surely unread."""
@@ -25,16 +27,8 @@ def entries_read(jaxpr: Any, count: int) -> list[np.ndarray]:
                 continue
             live.add(atom)
             if atom in read:
-                read[atom][_region(equation, used)] = True
+                flags = read[atom].reshape(-1)
+                parts = indexed(equation, np.arange(flags.size).reshape(atom.aval.shape))
+                for part, is_used in zip(parts or [...] * len(used), used, strict=True):
+                    flags[part] |= is_used
     return list(read.values())
-
-
-def _region(equation: Any, used: list[bool]) -> Any:
-    """The part of its operand that an equation reads: all of it, unless it is plain indexing."""
-    name, params = equation.primitive.name, equation.params
-    if name == "slice":
-        return tuple(map(slice, params["start_indices"], params["limit_indices"]))
-    if name in ("unstack", "split"):
-        flags = np.repeat(used, params.get("sizes", 1))
-        return (*[slice(None)] * params["axis"], flags)
-    return ...

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from jaxlsq._jaxprs import indexed
 from jaxlsq._linalg.dense import LARGEST_INLINE
 from jaxlsq._problem.layout import Layout
 
@@ -55,22 +56,6 @@ def _follow(jaxpr: Any, known: dict[Any, np.ndarray], views: list[np.ndarray]) -
             inner = params["jaxpr"].jaxpr
             pairs = zip(inner.invars, given, strict=True)
             _follow(inner, {variable: view for variable, view in pairs if view is not None}, views)
-        if not given or given[0] is None:
-            continue
-        if name == "slice":
-            strides = params["strides"] or [1] * given[0].ndim
-            results = [
-                given[0][
-                    tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
-                ]
-            ]
-        elif name == "split":
-            results = np.split(given[0], np.cumsum(params["sizes"])[:-1], params["axis"])
-        elif name in ("reshape", "squeeze", "convert_element_type") and not params.get(
-            "dimensions" if name == "reshape" else ""
-        ):
-            results = [given[0].reshape(equation.outvars[0].aval.shape)]
-        else:
-            continue
-        known.update(zip(equation.outvars, results, strict=True))
-        views += results
+        if given and given[0] is not None and (results := indexed(equation, given[0])):
+            known.update(zip(equation.outvars, results, strict=True))
+            views += results

@@ -21,7 +21,10 @@ from jaxlsq._problem.layout import Layout, vector_if_sequence
 
 # Enough for a session's worth of models, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256
-_LOOPS = frozenset({"while", "scan", "cond"})
+# XLA does not fuse these into a sum over the rows, so a copy for each column would gain nothing.
+_UNFUSABLE = frozenset(
+    {"while", "scan", "cond", "dot_general", "conv_general_dilated", "fft", "cumsum"}
+)
 _SURELY_DIFFERENTIABLE_WITHOUT = frozenset(
     {"while", "pure_callback", "io_callback", "ffi_call", *CUSTOM_RULES}
 )
@@ -47,8 +50,8 @@ class Program:
     equations: int
 
     @property
-    def straight_line(self) -> bool:
-        return not self.primitives & _LOOPS
+    def is_fusable(self) -> bool:
+        return not self.primitives & _UNFUSABLE
 
 
 @jax.tree_util.register_dataclass

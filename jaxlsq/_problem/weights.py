@@ -14,15 +14,23 @@ class Weights(NamedTuple):
     sigma: Array | None = None  # a number, or one for each residual
     covariance_factor: Array | None = None  # lower triangular
     mask: Array | None = None
+    factors: Array | None = None  # 1/sigma, once `prepared` has made it
+
+    def prepared(self) -> "Weights":
+        """The same weights with the division done, so that each pass need not repeat it."""
+        if self.sigma is None or self.factors is not None:
+            return self
+        sigma = self.sigma
+        if self.mask is not None and sigma.ndim:
+            sigma = jnp.where(self.mask, sigma, 1)
+        # A sigma that could not be checked in advance, being traced, fails its own fit here.
+        return self._replace(factors=1 / jnp.where(sigma > 0, sigma, jnp.nan))
 
     def apply(self, residuals: Array) -> Array:
         if self.mask is not None:
             residuals = jnp.where(self.mask, residuals, 0)
-        if self.sigma is not None:
-            sigma = self.sigma if self.mask is None else jnp.where(self.mask, self.sigma, 1)
-            # One division serves the residual and all its derivatives. A sigma that could not be
-            # checked in advance, being traced, fails its own fit here.
-            residuals = residuals * (1 / jnp.where(sigma > 0, sigma, jnp.nan))
+        if (factors := self.prepared().factors) is not None:
+            residuals = residuals * factors
         if self.covariance_factor is not None:
             factor = self.covariance_factor.astype(residuals.dtype)
             residuals = solve_triangular(factor, residuals, lower=True)

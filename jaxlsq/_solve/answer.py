@@ -1,5 +1,6 @@
 """Solving a flat problem: the choice of loop, and the chunking of a batch."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,6 +60,7 @@ def answer(problem: Problem, control: Control, plan: Plan) -> Answer:
 
 
 def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
+    problem = dataclasses.replace(problem, weights=problem.weights.prepared())
     box = problem.box
     start = vary_like(problem, clip(box, problem.start))
     rule = plan.rule

@@ -20,7 +20,7 @@ from jaxlsq._batching.schedule import each_fit
 from jaxlsq._constraints.treatment import true_limits
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
-from jaxlsq._problem.objective import Objective
+from jaxlsq._problem.objective import Objective, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solve.answer import Answer, Plan, answer, group_size
 from jaxlsq._solve.inverse import invert_at
@@ -28,6 +28,10 @@ from jaxlsq._solver.matrix_free import solve_hessian
 from jaxlsq._solver.state import Control
 
 T = TypeVar("T")
+
+# Inputs this large count as data. Each such input that is treated alone compiles the function again.
+_LARGE_INPUT = 32
+_MOST_APART = 2
 
 
 class Active(NamedTuple):
@@ -129,8 +133,17 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
 
     forward = all(term.modes.forward for term in (*problem.objective.terms, problem.constraints))
     push = _pushforward if forward else _pushforward_by_transposing
-    inputs = {place: leaves[place] for place in moving}
-    direct = push(lambda inputs: conditions(x, held, inputs), inputs, moving)
+
+    def effect(places: list[int], at: Array) -> tuple[Array, ...]:
+        inputs, changes = ({i: source[i] for i in places} for source in (leaves, moving))
+        return push(lambda inputs: conditions(at, held, inputs), inputs, changes)
+
+    # Taken alone, the gradient by one large array fuses into a single pass with no scratch memory.
+    apart = [place for place in moving if moving[place].size >= _LARGE_INPUT][:_MOST_APART]
+    rest = [place for place in moving if place not in apart[1:]]
+    # The barrier keeps XLA from sharing, and so storing, work between the two.
+    alone = [effect([place], lax.optimization_barrier(x)) for place in apart[1:]]
+    direct = total([effect(rest, x), *alone])
     induced = lambda pair: push(lambda pair: conditions(*pair, {}), (x, held), active.keep(pair))
     shift = solve_differentiably(
         lambda pair: active.keep(induced(pair)[:2]),

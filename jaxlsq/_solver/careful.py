@@ -15,7 +15,7 @@ from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.dense import diagonal, inner
 from jaxlsq._linalg.factor import Basis, Factor
-from jaxlsq._problem.factored import cost_of_rows_that_feel, factored, residual_curvature
+from jaxlsq._problem.factored import factored, residual_curvature, share_that_feels
 from jaxlsq._solver import survey
 from jaxlsq._solver.quick import quadratic_model
 from jaxlsq._solver.state import Point, Run
@@ -97,7 +97,10 @@ class Careful:
         if objective.is_least_squares:
             by_qr = self.task.rule.linear_solver == "qr"
             cost, gradient, scales, factor, magnitude = factored(objective, x, memory.basis, by_qr)
-            second = residual_curvature(objective, x, self.task.rule.exact)
+            # Sharing the residuals between the two passes would mean storing them.
+            second = residual_curvature(
+                objective, lax.optimization_barrier(x), self.task.rule.exact
+            )
         else:
             (_, cost, gradient, scales), second = quadratic_model(objective, x, exact=True)
             factor, magnitude, scales = None, jnp.abs(cost), finite_or_zero(scales)
@@ -250,11 +253,11 @@ class Careful:
         objective, eps = self.task.objective, epsilon(point.x)
 
         def look() -> Array:
-            felt = cost_of_rows_that_feel(objective, point.x, linear.null)
+            felt = share_that_feels(objective, point.x, linear.null)
             start, gram = quadratic_model(objective, self.task.start, exact=False)
             scale = positive_or_one(jnp.sqrt(start.diagonal))
             values, _ = eigenvectors(finite_or_zero(gram / scale[:, None] / scale[None, :]))
-            return (felt > eps**0.5 * point.cost) | (flat > jnp.sum(values < eps**0.5))
+            return (felt > eps**0.5) | (flat > jnp.sum(values < eps**0.5))
 
         return lax.cond(flat > 0, look, lambda: flat > 0)
 

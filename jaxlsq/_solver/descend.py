@@ -78,8 +78,12 @@ def _finish(task: Task, run: Run) -> Descent:
     point, converged = run.point, run.status == Status.CONVERGED
     # A method that may climb stalls only at a saddle or a maximum, and that point is its answer.
     stationary = (run.status == Status.STALLED) & (not task.rule.descends)
-    x = jnp.where(converged | stationary, run.trial, run.best_x)
-    cost, gradient, *_ = task.objective.sums(x)
+    if task.operators is not None and task.rule.descends and task.rule.optimiser is None:
+        # This stage ends at a point that it has evaluated, which spares compiling one more pass.
+        x, cost, gradient = point.x, point.cost, point.gradient
+    else:
+        x = jnp.where(converged | stationary, run.trial, run.best_x)
+        cost, gradient, *_ = task.objective.sums(x)
     # The last step was never tried. It is tiny, but may still cross the edge of the domain.
     allowance = task.noise(point) + task.control.tol**0.5 * jnp.abs(point.cost)
     worse = converged & ~(cost <= point.cost + allowance)

@@ -1,18 +1,18 @@
 """The stage for many parameters: steps by conjugate gradients, with no matrix formed.
 
-Far from the answer a step is solved loosely. When the steps have nothing left to gain, one tight
-solve on the exact Hessian says whether the point is stationary, and one from a random vector looks
-for negative curvature. A solve that stalls certifies nothing, so it can never lead to a success.
+Far from the answer a step is solved loosely. When the steps have nothing left to gain, one is solved
+tightly and undamped, to see whether the point is stationary. If it is, a solve from a scattered
+vector looks for negative curvature. A solve that stalls certifies nothing, so it cannot lead to a
+success.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._arrays import Function, choose, epsilon, first_match, positive_or_one, while_loop
+from jaxlsq._arrays import Function, choose, epsilon, first_match, positive_or_one, vary_like
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import inner
 from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scattered
@@ -24,10 +24,19 @@ from jaxlsq._solver.stopping import (
     is_creeping,
     is_stationary,
     residual_norm,
+    scaled_norm,
     step_tolerance,
 )
 from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
-from jaxlsq._solver.verdict import MOST_ESCAPES, STUCK, Newton, escape_length, has_arrived, is_root
+from jaxlsq._solver.verdict import (
+    MOST_ESCAPES,
+    SLOWED,
+    STUCK,
+    Newton,
+    escape_length,
+    has_arrived,
+    is_root,
+)
 
 # The customary value for Nash and Sofer's test.
 _LOOSE = 0.1
@@ -36,8 +45,11 @@ _LOOSE_REDUCTION = 1e-3
 # Iterations for a step, for a tight solve, and for the search for negative curvature. An extreme
 # eigenvalue shows early. Past the first limit, a fresh model is worth more than more iterations.
 _STEP_ITERATIONS = 500
-_TIGHT_ITERATIONS = 5000
+_TIGHT_ITERATIONS = 3000
 _PROBE_ITERATIONS = 100
+# A loose step cannot tell how far the damping could fall, so it falls as slowly as in Nielsen's rule.
+_DEEPEST_CUT = 1 / 3
+_BACK_OFF = 4
 
 
 class Memory(NamedTuple):
@@ -47,7 +59,8 @@ class Memory(NamedTuple):
     effective: Array
     rejections: Array
     fresh: Array
-    special: Array  # the trial is not the method's own, so it says nothing of the damping
+    tight: Array  # the next step is to be solved tightly
+    undamped: Array  # the trial is such a step, and says nothing of the damping
     escaping: Array
     escapes: Array
     idle: Array
@@ -56,29 +69,18 @@ class Memory(NamedTuple):
     patience: Array  # the next such wait
 
 
-class Check(NamedTuple):
-    """What the solves on the exact Hessian found."""
-
-    newton: Newton
-    solved: Array
-    arrived: Array
-    root: Array
-    direction: Array
-    bend: Array  # the curvature along `direction`
-    solves: Array
-
-
 def solve_shifted(
     operators: Operators,
     apply: Function,
     x: Array,
     sketch: Sketch,
     shift: Array,
-    free: Array,
+    free: Array | None,
     right: Array,
     limits: Limits,
 ) -> Iterate:
     """Solve (A + diag shift) s = right on the free coordinates."""
+    free = jnp.ones(x.shape, bool) if free is None else free
     precondition = operators.preconditioner(x, sketch, shift, free)
     shifted = lambda vector: jnp.where(free, apply(vector) + shift * vector, 0)
     return conjugate_gradients(shifted, precondition, jnp.where(free, right, 0), limits)
@@ -95,7 +97,7 @@ def solve_hessian(
     """H⁻¹ right, for the derivative of a solution. NaN if the iteration does not get there."""
     eps, sketch = epsilon(x), operators.sketch(x)[2]
     right = jnp.where(wanted, right, 0)
-    limits = Limits(eps**0.75, 0.0, 0.0, 4 * _TIGHT_ITERATIONS)
+    limits = Limits(eps**0.75, 0.0, 0.0, 10 * _TIGHT_ITERATIONS)
     shift = least_shift(sketch.diagonal)
     result = solve_shifted(operators, operators.hessian(x), x, sketch, shift, free, right, limits)
     # In exact arithmetic the gain is half of ‖right‖² in H⁻¹, and no less than it is in the blocks.
@@ -116,24 +118,10 @@ class MatrixFree:
 
     def start(self, run: Run) -> Memory:
         zero, none, no = jnp.zeros((), run.trial.dtype), jnp.int32(0), jnp.array(False)
-        shapes = jax.eval_shape(self.operators.sketch, run.trial)[2]
-        sketch = jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), shapes)
+        sketch = self.operators.blank_sketch(run.trial)
         damping = zero + (CAUTIOUS_DAMPING if self.task.guarded else self.task.rule.first_damping)
-        return Memory(
-            sketch,
-            damping,
-            zero,
-            zero,
-            none,
-            ~no,
-            no,
-            no,
-            none,
-            none,
-            zero + jnp.inf,
-            none,
-            none + 1,
-        )
+        flags, counts = (~no, no, no, no), (none, none, zero + jnp.inf, none, none + 1)
+        return Memory(sketch, damping, zero, zero, none, *flags, *counts)
 
     def evaluate(self, x: Array, memory: Memory) -> tuple[Point, Sketch]:
         cost, gradient, sketch = self.operators.sketch(x)
@@ -142,172 +130,167 @@ class MatrixFree:
     def judge(self, run: Run, trial: Point, sketch: Sketch, memory: Memory) -> tuple[Array, Memory]:
         task, old = self.task, run.point
         ratio = task.gain_ratio(old, trial, memory.predicted)
-        fell = trial.usable & (trial.cost < old.cost - task.noise(old))
+        # Iterations are dear here, so a gain that no statistic could notice is not progress.
+        least = jnp.maximum(task.noise(old), epsilon(ratio) ** 0.5 * jnp.abs(old.cost))
+        fell = trial.usable & (trial.cost < old.cost - least)
         accepted = memory.fresh | jnp.where(memory.escaping, fell, task.accepts(trial, ratio))
-        ordinary = ~memory.fresh & ~memory.special
+        ordinary = ~(memory.fresh | memory.undamped | memory.escaping)
         rejections = jnp.where(accepted, 0, memory.rejections + ordinary)
-        outcome = Outcome(accepted, ratio, rejections, memory.effective, jnp.full_like(ratio, 0.1))
-        progress = memory.fresh | (accepted & (fell | (not task.rule.descends)))
-        failed_newton = memory.special & ~memory.escaping & ~accepted
+        cut = jnp.full_like(ratio, _DEEPEST_CUT)
+        outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
+        progress = memory.fresh | (accepted & fell)
         return accepted, memory._replace(
             sketch=choose(accepted, sketch, memory.sketch),
             damping=jnp.where(ordinary, task.rule.adapt(memory.damping, outcome), memory.damping),
             rejections=rejections,
             fresh=jnp.zeros_like(accepted),
+            tight=memory.tight & ~(memory.undamped & ~accepted) & ~(memory.escaping & accepted)
+            | (memory.escaping & ~accepted),
             escapes=jnp.where(progress, 0, memory.escapes + memory.escaping),
             idle=jnp.where(progress, 0, memory.idle + ~memory.escaping),
             lowest=jnp.where(progress, jnp.inf, memory.lowest),
-            wait=jnp.where(failed_newton, 2, memory.wait - 1),
+            wait=memory.wait - 1,
         )
 
     def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
-        task, point, box = self.task, run.point, self.task.objective.box
-        free = free_coordinates(box, point.x, point.gradient)
-        metric = task.metric(run, cautious=True, lasting=False)
-        step, predicted = self._step(point, memory, metric)
-        slope, stuck = -inner(point.gradient, step), memory.idle >= STUCK
-        nearly = jnp.maximum(step_tolerance(task.control.tol), epsilon(step) ** 0.25)
-        spent = is_stationary(point, jnp.abs(slope), nearly) | (memory.idle > 2)
-        # At a singular zero, the gain on offer stays a large share of the cost.
-        spent |= jnp.abs(point.cost) <= epsilon(step) ** 2 * jnp.abs(run.trail.first_cost)
-        asked = point.usable & ((spent & (memory.wait <= 0)) | stuck)
-        check = self._check(run, memory, free, asked)
+        task, point, eps = self.task, run.point, epsilon(run.trial)
+        stuck = memory.idle >= STUCK
+        tight, metric = memory.tight | stuck, task.metric(run, cautious=True, lasting=False)
+        step, predicted, solved = self._step(point, memory, metric, tight)
+        slope = -inner(point.gradient, step)
+        newton, solved = Newton(step, jnp.abs(slope)), solved & tight
+        status, escape, escaping = self._verdict(run, memory, newton, solved)
 
-        saddle = (check.bend < 0) & ~check.root
+        spent = is_stationary(
+            point, newton.decrement, jnp.maximum(task.control.tol**0.5, eps**0.25)
+        )
+        # At a singular zero, the gain on offer stays a large share of the cost.
+        spent |= jnp.abs(point.cost) <= eps**2 * jnp.abs(run.trail.first_cost)
+        # Along an asymptote the decrement falls for ever, so there it is no sign of progress.
+        closer = (
+            solved & (newton.decrement < memory.lowest / 2) & ~has_run_away(point.x, task.start)
+        )
+        # A tight solve is costly, so each that fails lengthens the wait for the next.
+        failed = tight & ~solved
+        wait = jnp.where(failed, memory.patience, memory.wait)
+        memory = memory._replace(
+            predicted=predicted,
+            effective=slope / positive_or_one(inner(step, metric * step)),
+            tight=spent & (wait <= 0),
+            undamped=tight,
+            escaping=escaping,
+            idle=jnp.where(closer, 0, memory.idle),
+            lowest=jnp.where(closer, newton.decrement, memory.lowest),
+            wait=wait,
+            patience=jnp.where(failed, _BACK_OFF * memory.patience, memory.patience),
+        )
+        return move(task.objective.box, point.x, jnp.where(escaping, escape, step)), status, memory
+
+    def _verdict(
+        self, run: Run, memory: Memory, newton: Newton, solved: Array
+    ) -> tuple[Array, Array, Array]:
+        """The status, a step along negative curvature, and whether to take it."""
+        task, point, trail = self.task, run.point, run.trail
+        fitting, stuck = task.objective.is_least_squares, memory.idle >= STUCK
+        tau = step_tolerance(task.control.tol, exact=False)
+        root = solved & fitting & is_root(point, trail, newton, tau, memory.idle)
+        arrived = solved & has_arrived(point, trail, newton, tau, memory.idle)
+        free = free_coordinates(task.objective.box, point.x, point.gradient)
+        # Newton's own solve stops short at negative curvature, so look there when it is idle too.
+        asked = (arrived | (task.rule.exact & memory.tight & ~solved)) & ~root
+        direction, bend = self._negative_curvature(point, free, asked)
         blind = jnp.all(point.diagonal == 0) & (not task.rule.exact)
-        escaping = saddle & (memory.escapes < MOST_ESCAPES) & ~blind & task.rule.descends
+        escaping = (bend < 0) & (memory.escapes < MOST_ESCAPES) & ~blind & task.rule.descends
         numb = jnp.any(free & ~jnp.asarray(task.unread) & (point.diagonal == 0))
         numb |= has_run_away(point.x, task.start, 0.75)
+        adrift = (memory.idle >= SLOWED) & has_run_away(point.x, task.start)
         failed_step = (memory.rejections > 0) & (not task.rule.descends)
         status = first_match(
             [
                 (~point.usable | failed_step, Status.NON_FINITE),
-                (
-                    (check.root | check.arrived) & is_creeping(point, run.trail, check.newton.step),
-                    Status.DEGENERATE,
-                ),
-                (check.root, Status.CONVERGED),
+                ((root | arrived) & is_creeping(point, trail, newton.step), Status.DEGENERATE),
+                (root, Status.CONVERGED),
                 (escaping, Phase.CAREFUL),
-                ((check.arrived | stuck) & numb, Status.DEGENERATE),
-                (check.arrived & ~saddle, Status.CONVERGED),
+                ((arrived | stuck) & numb, Status.DEGENERATE),
+                (arrived & ~(bend < 0), Status.CONVERGED),
+                (adrift, Status.DIVERGED),
                 (stuck, Status.STALLED),
             ],
             Phase.CAREFUL,
         )
-        length = escape_length(run, check.bend, memory.escapes, task.objective.is_least_squares)
-        length = jnp.where(inner(point.gradient, check.direction) > 0, -length, length)
-        newton = (
-            check.solved
-            & ~escaping
-            & ((box is None) or ~jnp.any(self._crosses(point.x, check.newton.step)))
+        length = escape_length(run, bend, memory.escapes, fitting)
+        return (
+            status,
+            jnp.where(inner(point.gradient, direction) > 0, -length, length) * direction,
+            escaping,
         )
-        newton |= status == Status.CONVERGED
-        step = jnp.where(
-            escaping, length * check.direction, jnp.where(newton, check.newton.step, step)
-        )
-        closer = check.solved & (check.newton.decrement < memory.lowest / 2)
-        # A tight solve that fails is costly, so each failure doubles the wait for the next.
-        failed = asked & ~check.solved & ~escaping
-        memory = memory._replace(
-            predicted=jnp.where(newton, check.newton.decrement / 2, predicted),
-            effective=slope / positive_or_one(inner(step, metric * step)),
-            special=newton | escaping,
-            escaping=escaping,
-            idle=jnp.where(closer, 0, memory.idle),
-            lowest=jnp.where(closer, check.newton.decrement, memory.lowest),
-            wait=jnp.where(failed, memory.patience, memory.wait),
-            patience=jnp.where(failed, 2 * memory.patience, memory.patience),
-        )
-        return move(box, point.x, step), status, memory
 
-    def _crosses(self, x: Array, step: Array) -> Array:
-        box = self.task.objective.box
-        assert box is not None
-        return (x + step < box.lower) | (x + step > box.upper)
-
-    def _step(self, point: Point, memory: Memory, metric: Array) -> tuple[Array, Array]:
-        """The method's step, and the gain that its model promises."""
-        task, operators, x = self.task, self.operators, point.x
+    def _step(
+        self, point: Point, memory: Memory, metric: Array, tight: Array
+    ) -> tuple[Array, Array, Array]:
+        """The method's step, the gain that its model promises, and whether it was solved for in full."""
+        task, operators, x, eps = self.task, self.operators, point.x, epsilon(point.x)
         limits = Limits(_LOOSE_REDUCTION, 0.0, _LOOSE, _STEP_ITERATIONS)
         # A few parameters cost little to solve for in full, and may be badly conditioned.
         if len(x) <= _PROBE_ITERATIONS:
-            limits = Limits(epsilon(x) ** 0.5, 0.0, 0.0, 4 * len(x) + 10)
-
-        def step_with(apply: Function) -> tuple[Array, Array]:
-            def minimiser(damping: Array) -> tuple[Array, Array]:
-                shift = damping * metric + least_shift(point.diagonal)
-
-                def solve(free: Array | None, held: Array | None) -> tuple[Array, Array]:
-                    right = -point.gradient if held is None else -point.gradient - apply(held)
-                    free = jnp.ones(x.shape, bool) if free is None else free
-                    found = solve_shifted(
-                        operators, apply, x, memory.sketch, shift, free, right, limits
-                    )
-                    # Along negative curvature, go as far as the same curvature taken positive would.
-                    divisor = jnp.abs(found.bend) + 2 * inner(
-                        found.direction, shift * found.direction
-                    )
-                    onward = jnp.where(found.bend < 0, found.size / divisor, 0) * found.direction
-                    return found.solution + onward, jnp.ones_like(damping)
-
-                return step_within(task.objective.box, x, point.gradient, solve)
-
-            step, _ = task.rule.step(minimiser, memory.damping)
-            return step, -inner(point.gradient, step) - inner(step, apply(step)) / 2
+            limits = Limits(eps**0.5, 0.0, 0.0, 4 * len(x) + 10)
+        most = min(_TIGHT_ITERATIONS, 20 * len(x) + 20)
+        as_arrays = lambda limits: Limits(*(jnp.asarray(limit, x.dtype) for limit in limits))
+        strict = Limits(eps ** (1 / 3), eps * residual_norm(point), 0.0, most)
+        limits = choose(tight, as_arrays(strict), as_arrays(limits))
 
         if task.rule.exact:
-            return step_with(operators.hessian(x))
-        by_products = lambda: step_with(operators.gauss_newton(x))
-        if operators.tables is None:
-            return by_products()
-        stored = lambda: step_with(operators.stored_gauss_newton(memory.sketch))
-        return lax.cond(memory.sketch.captured, stored, by_products)
+            apply = operators.hessian(x)
+        else:
+            apply = operators.gauss_newton(x, memory.sketch)
 
-    def _check(self, run: Run, memory: Memory, free: Array, asked: Array) -> Check:
-        """Solve for Newton's step and then, if that shows arrival, look for negative curvature."""
-        task, operators, point, trail = self.task, self.operators, run.point, run.trail
-        x, eps, exact = point.x, epsilon(point.x), task.objective.has_hessian
-        tau = step_tolerance(task.control.tol, exact)
-        scale = jnp.sqrt(positive_or_one(point.diagonal))
+        def minimiser(damping: Array) -> tuple[Array, Array]:
+            shift = damping * metric + least_shift(point.diagonal)
 
-        def solve_once(check: Check) -> Check:
-            probing = check.solves > 0
-            apply = operators.hessian(x) if exact else operators.gauss_newton(x)
-            right = jnp.where(probing, scale * scattered(len(x), x.dtype, 2), -point.gradient)
-            # Curvature above −√eps is not told from zero, as in the dense stage.
-            shift = jnp.where(probing, eps**0.5 * point.diagonal, least_shift(point.diagonal))
-            floor = jnp.where(probing, 0, eps * residual_norm(point))
-            most = jnp.where(probing, _PROBE_ITERATIONS, min(_TIGHT_ITERATIONS, 20 * len(x) + 20))
-            limits = Limits(eps ** (1 / 3), floor, 0.0, most)
-            found = solve_shifted(operators, apply, x, memory.sketch, shift, free, right, limits)
-            newton = Newton(found.solution, 2 * found.gain)
-            root = jnp.array(False)
-            if task.objective.is_least_squares:
-                root = is_root(point, trail, newton, tau, memory.idle) & (
-                    found.solved | (point.cost == 0)
+            def solve(free: Array | None, held: Array | None) -> tuple[Array, Array]:
+                right = -point.gradient if held is None else -point.gradient - apply(held)
+                found = solve_shifted(
+                    operators, apply, x, memory.sketch, shift, free, right, limits
                 )
-            arrived = found.solved & has_arrived(point, trail, newton, tau, memory.idle)
-            first = check._replace(newton=newton, solved=found.solved, arrived=arrived, root=root)
-            check = choose(probing, check, first)
-            bend = jnp.where(
-                probing,
-                found.bend,
-                jnp.minimum(
-                    found.bend
-                    + eps**0.5 * inner(found.direction, point.diagonal * found.direction),
-                    0,
-                ),
-            )
-            return check._replace(direction=found.direction, bend=bend, solves=check.solves + 1)
+                # Along negative curvature, go as far as the same curvature taken positive would.
+                divisor = jnp.abs(found.bend) + 2 * inner(found.direction, shift * found.direction)
+                onward = jnp.where(found.bend < 0, found.size / divisor, 0) * found.direction
+                return found.solution + onward, found.solved.astype(x.dtype)
 
-        def unfinished(check: Check) -> Array:
-            return asked & (
-                (check.solves == 0) | ((check.solves == 1) & check.arrived & ~check.root & exact)
-            )
+            return step_within(task.objective.box, x, point.gradient, solve)
 
-        zero, zeros, no = jnp.zeros_like(point.cost), jnp.zeros_like(x), jnp.array(False)
-        return while_loop(
-            unfinished,
-            solve_once,
-            Check(Newton(zeros, zero), no, no, no, zeros, zero, jnp.int32(0)),
-        )
+        damping = jnp.where(tight, 0, memory.damping)
+        step, solved = task.rule.step(minimiser, damping)
+        slope = -inner(point.gradient, step)
+        if task.objective.box is None and task.rule.damped and not task.rule.exact:
+            # Each iterate of conjugate gradients has sᵀ(A + μD²)s = −gᵀs, which saves a product.
+            bend = slope - damping * inner(step, metric * step)
+        else:
+            bend = inner(step, apply(step))
+        return step, slope - bend / 2, solved > 0
+
+    def _negative_curvature(self, point: Point, free: Array, asked: Array) -> tuple[Array, Array]:
+        """A direction and the Hessian's curvature along it, which is negative if any was found."""
+        objective, x, eps = self.task.objective, point.x, epsilon(point.x)
+        scale = positive_or_one(point.diagonal)
+
+        def by_difference(vector: Array) -> Array:
+            size = positive_or_one(scaled_norm(point, x) + residual_norm(point))
+            length = eps**0.5 * size / positive_or_one(jnp.sqrt(inner(vector, scale * vector)))
+            return (objective.plain_gradient(x + length * vector) - point.gradient) / length
+
+        def search() -> tuple[Array, Array]:
+            # A difference of gradients compiles in a third of the time, but could leave the box.
+            exact = objective.box is not None and objective.has_hessian
+            product = self.operators.hessian(x) if exact else by_difference
+            # Curvature above −eps^¼ is not told from the error of the difference.
+            apply = lambda v: jnp.where(free, product(v) + eps**0.25 * point.diagonal * v, 0)
+            right = jnp.where(free & asked, jnp.sqrt(scale) * scattered(len(x), x.dtype, 2), 0)
+            limits = Limits(eps**0.25, 0.0, 0.0, _PROBE_ITERATIONS)
+            found = conjugate_gradients(apply, lambda v: v / scale, right, limits)
+            return found.direction, found.bend
+
+        nothing = vary_like(x, (jnp.zeros_like(x), jnp.zeros_like(point.cost)))
+        if objective.box is not None and not objective.has_hessian:
+            return nothing
+        return lax.cond(asked, search, lambda: nothing)

@@ -27,7 +27,8 @@ _MOST_REJECTIONS = 6
 # A descent this long is in a valley where the careful stage's Hessian may help.
 _MOST_ITERATIONS = 500
 # Gauss–Newton steps converge linearly. Once they gain this little of the cost, and each gains more
-# than this share of the last, Newton's steps finish sooner.
+# than this share of the last, Newton's steps finish sooner. A Hessian that is not fused costs
+# about twice as many passes, so the rate must then be worse.
 _NEARLY_THERE = 1e-4
 _SLOW_RATE = 1e-2
 # Tenfold increases that take a shift across the whole range of a float32.
@@ -122,7 +123,9 @@ class Quick:
         rate = jnp.where(rate < 1, rate, 1)
         arriving = is_stationary(point, 2 * jnp.maximum(predicted, 0) * rate, tau)
         if task.rule.damped and not task.rule.exact:
-            arriving |= (predicted <= _NEARLY_THERE * point.cost) & (rate > _SLOW_RATE)
+            fused = task.objective.residuals[0].fuses(len(step), order=2)
+            slow = _SLOW_RATE if fused else _SLOW_RATE**0.5
+            arriving |= (predicted <= _NEARLY_THERE * point.cost) & (rate > slow)
         if task.objective.box is not None:
             # A step that a bound cut short is small for another reason.
             undamped |= damping * inner(step, metric * step) <= 0.1 * bend

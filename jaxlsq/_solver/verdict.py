@@ -19,7 +19,7 @@ from jaxlsq._solver.stopping import (
 )
 
 # Iterations without progress after which rounding, and not the damping, is the likely cause;
-_SLOWED = 6
+SLOWED = 6
 # and after which the damping has swept its whole range, so that nothing is left to try.
 STUCK = 25
 # Each failed step along negative curvature is followed by one a quarter as long. After this many,
@@ -53,7 +53,7 @@ def has_arrived(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Ar
     # Progress that is lost in a noise of √eps leaves a step of eps^¼.
     loose = jnp.maximum(tau, eps**0.25)
     calm = settled(point, trail, step, loose)
-    slowed = (idle >= _SLOWED) & is_stationary(point, decrement, loose) & jnp.all(calm)
+    slowed = (idle >= SLOWED) & is_stationary(point, decrement, loose) & jnp.all(calm)
     reach = scaled_norm(point, jnp.maximum(jnp.abs(point.x), trail.longest))
     fell = jnp.abs(point.cost) <= eps**0.5 * jnp.abs(trail.first_cost)
     faint = jnp.sqrt(decrement) <= jnp.where(fell, eps**0.5 * reach, eps**0.75 * reach)
@@ -70,7 +70,7 @@ def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array)
     eps, size = epsilon(point.x), jnp.abs(newton.step)
     calm = settled(point, trail, newton.step, tau)
     # Rounding can stop the slow approach to a singular root before its steps look small.
-    halted = (point.cost == 0) | (idle >= _SLOWED)
+    halted = (point.cost == 0) | (idle >= SLOWED)
     shrunk = calm | (halted & (size <= CONTRACTED * trail.longest))
     rounded = (residual_norm(point) <= 2 * residual_noise(point)) & jnp.all(shrunk)
     # At a singular root at the origin, as in Powell's function, rounding shrinks along with x. Stop

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,12 +59,19 @@ class Statistics:
     _variance: Array = dataclasses.field(repr=False)
 
 
+class _Constants(NamedTuple):
+    """What is computed for each fit in turn, and has no derivative."""
+
+    inverse: Inverse
+    condition: Array
+    count: Array  # of the real residuals that carry weight
+
+
 def statistics(
     problem: Problem, x: Array, cost: Array, active: Active, as_scipy: bool
 ) -> Statistics:
     """All of it is differentiable, so an error bar can be an objective."""
-    output, robust = problem.fun.program.output, problem.f_scale is not None
-    counted = problem.weights.counted(output.as_real().size)
+    robust = problem.f_scale is not None
     if as_scipy:
         # SciPy takes no notice of active bounds, and weights J by the curvature of the loss.
         box = problem.box
@@ -72,12 +79,12 @@ def statistics(
             free=jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
         )
     residuals_of = _bent_residuals if as_scipy and robust else lambda problem, _: problem.measured
-    unscaled, inverse = _unscaled_covariance(problem, residuals_of, x, active)
-    dof = jnp.sum(counted, dtype=jnp.int32) * (1 + any(output.complex)) - inverse.rank
+    unscaled, (inverse, condition, count) = _unscaled_covariance(problem, residuals_of, x, active)
+    dof = count - inverse.rank
     spare = jnp.maximum(dof, 1).astype(x.dtype)
     variance = chi2 = 2 * cost / spare
     if robust and not as_scipy:
-        variance = _huber_variance(problem, x, counted, inverse.rank, spare)
+        variance = _huber_variance(problem, x, inverse.rank, spare)
 
     def expand(matrix: Array) -> Array:
         rows = jax.vmap(lambda row: problem.expand(row, jnp.zeros_like(problem.parameters)))
@@ -96,7 +103,7 @@ def statistics(
         stderr=problem.layout.unflatten(jnp.where(unknown, jnp.inf, safe_root(variance * spreads))),
         correlation=jnp.where(jnp.eye(len(roots), dtype=bool), 1, correlation),
         rank=inverse.rank,
-        condition=jnp.where(jnp.any(loose), jnp.inf, _condition(inverse)),
+        condition=jnp.where(jnp.any(loose), jnp.inf, condition),
         dof=dof,
         reduced_chi2=jnp.where(dof > 0, chi2, jnp.inf),
         _determined=unscaled,
@@ -125,7 +132,7 @@ def _with_infinite(covariance: Array, unknown: Array) -> Array:
 
 def _unscaled_covariance(
     problem: Problem, residuals_of: Callable[[Problem, Array], Term], x: Array, active: Active
-) -> tuple[Array, Inverse]:
+) -> tuple[Array, _Constants]:
     """(JᵀJ)⁻¹ along the active constraints, for the residuals `residuals_of(problem, x)`."""
 
     def rows_of(problem: Problem, x: Array) -> Array:
@@ -135,15 +142,19 @@ def _unscaled_covariance(
 
     constant, point = lax.stop_gradient((problem, x))
 
-    def factorise() -> Inverse:
-        still = constant
+    def factorise() -> _Constants:
+        still = dataclasses.replace(constant, weights=constant.weights.prepared())
         if not still.measured.modes.forward:
             still = still.without_masked_nans(point)
         objective = Objective(residuals=(residuals_of(still, point),), box=still.box)
         wanted = jnp.all(jnp.isfinite(point))
-        return invert_at(objective, point, active.free, rows_of(still, point), None, wanted)
+        inverse = invert_at(objective, point, active.free, rows_of(still, point), None, wanted)
+        parts = 1 + any(still.fun.program.output.complex)
+        return _Constants(
+            inverse, _condition(inverse), parts * jnp.sum(still.counted, dtype=jnp.int32)
+        )
 
-    inverse = each_fit(factorise, group_size(problem))
+    constants = each_fit(factorise, group_size(problem))
     # Nothing from here on is computed unless the covariance is differentiated.
     columns = residuals_of(problem.without_masked_nans(lax.stop_gradient(x)), x).jacobian(x)[1]
     gram, rows = columns @ columns.T, rows_of(problem, x)
@@ -154,10 +165,12 @@ def _unscaled_covariance(
 
     def column(unit: Array) -> Array:
         right = vary_like(x, active.keep((unit, jnp.zeros(len(rows), x.dtype))))
-        return solve_differentiably(apply, lambda pair: inverse.saddle.solve(*pair), right)[0]
+        return solve_differentiably(
+            apply, lambda pair: constants.inverse.saddle.solve(*pair), right
+        )[0]
 
     covariance = jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
-    return (covariance + covariance.T) / 2, inverse
+    return (covariance + covariance.T) / 2, constants
 
 
 def _loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
@@ -174,9 +187,10 @@ def _bent_residuals(problem: Problem, x: Array) -> Term:
     return problem.measured.then(lambda residuals: weights * residuals)
 
 
-def _huber_variance(problem: Problem, x: Array, counted: Array, rank: Array, dof: Array) -> Array:
+def _huber_variance(problem: Problem, x: Array, rank: Array, dof: Array) -> Array:
     """K² [Σψ²/dof] / [mean ψ′]², with K Huber's correction for small samples."""
     slope, bend = _loss_derivatives(problem, x)
+    counted = problem.counted
     count = len(bend) * jnp.sum(counted).astype(x.dtype)
     mean = jnp.sum(jnp.where(counted, bend, 0)) / count
     spread = jnp.sum(jnp.where(counted, (bend - mean) ** 2, 0)) / count

@@ -1,0 +1,68 @@
+"""The columns of a Jacobian as separate expressions, with the zeros left out.
+
+A unit tangent is mostly zeros. The compiler must keep each product with one, since the other factor
+might be NaN, and that is about half of the arithmetic in a small model's second derivatives.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from jaxlsq._arrays import vary_along
+from jaxlsq._jaxprs import bind, indexed, inputs_of, read
+
+_SUMS = {"add": 1, "add_any": 1, "sub": -1}
+
+
+def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
+    """`function(x)`, and its derivative by each entry of x in turn."""
+    value, push = jax.linearize(function, x)
+    linear, shapes = jax.make_jaxpr(push, return_shape=True)(x)
+    structure = jax.tree.structure(shapes)
+
+    def along(unit: np.ndarray) -> Any:
+        images = _push(linear, [unit], [True])
+        return jax.tree.unflatten(structure, map(_filled, images, linear.out_avals))
+
+    return value, [along(unit) for unit in np.eye(len(x), dtype=x.dtype)]
+
+
+def _filled(value: Any, kind: Any) -> Array:
+    value = jnp.zeros(kind.shape, kind.dtype) if value is None else value
+    return vary_along(kind.manual_axis_type.varying, value)
+
+
+def _push(closed: Any, args: Sequence[Any], is_tangent: Sequence[bool]) -> list[Any]:
+    """Evaluate a function that is linear in its tangents. None stands for zeros."""
+    jaxpr = closed.jaxpr
+    values = inputs_of(closed, args)
+    tangents = {variable for variable, flag in zip(jaxpr.invars, is_tangent, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        given = read(values, equation.invars)
+        flags = [not isinstance(a, core.Literal) and a in tangents for a in equation.invars]
+        if any(flags):
+            tangents.update(equation.outvars)
+        values.update(zip(equation.outvars, _apply(equation, given, flags), strict=True))
+    return read(values, jaxpr.outvars)
+
+
+def _apply(equation: Any, given: list[Any], flags: list[bool]) -> list[Any]:
+    name = equation.primitive.name
+    if name == "jit":
+        return _push(equation.params["jaxpr"], given, flags)
+    moving = [value for value, flag in zip(given, flags, strict=True) if flag]
+    if moving and len(equation.outvars) == 1 and all(value is None for value in moving):
+        return [None]
+    if name in _SUMS and any(value is None for value in given):
+        term = given[0] if given[1] is None else given[1] if _SUMS[name] > 0 else -given[1]
+        kind = equation.outvars[0].aval
+        return [jnp.broadcast_to(term, kind.shape)]
+    if moving and isinstance(given[0], np.ndarray) and (parts := indexed(equation, given[0])):
+        return [part if part.any() else None for part in parts]
+    pairs = zip(given, equation.invars, strict=True)
+    return bind(equation, [_filled(value, atom.aval) for value, atom in pairs])
