@@ -138,7 +138,8 @@ def constrained_by(method):
 def on_hock_schittkowski(everything):
     problems = hock_schittkowski.PROBLEMS
     print(
-        f"\nHock-Schittkowski: of {len(problems)}, feasible to 1e-6 and within 1e-5 of the best known"
+        f"\nHock-Schittkowski: of {len(problems)}, feasible to 1e-6 and within 1e-5 of the best "
+        "known"
     )
     solvers = {"jaxlsq": constrained_by(None), "SciPy SLSQP": by_slsqp}
     if everything:
@@ -152,7 +153,8 @@ def on_hock_schittkowski(everything):
             if not (ok and hock_schittkowski.is_solved(problem, x)):
                 missed.append(number)
         print(
-            f"{name:22}{len(problems) - len(missed):10}  infeasible successes {infeasible}; missed {missed}"
+            f"{name:22}{len(problems) - len(missed):10}  infeasible successes {infeasible}; "
+            f"missed {missed}"
         )
 
 

@@ -4,7 +4,6 @@ Each measurement has a process of its own, so that it starts cold and has its ow
 """
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -17,17 +16,11 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxlsq
-from benchmarks.timing import best_times, describe_machine
+from benchmarks.timing import best_times, describe_machine, peak_bytes
 from examples.bundle_adjustment import read_bal, reprojection_error
 from tests.problems.data import data_folder
 
 TARGET = 1.341e4
-
-
-def peak_gigabytes():
-    # macOS counts bytes, and Linux kibibytes.
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def broyden_residual(x):
@@ -42,7 +35,7 @@ def ladybug():
 def measure_broyden(size):
     fit = lambda: jaxlsq.least_squares(broyden_residual, -np.ones(size))
     seconds, solution = best_times({0: fit}, rounds=3)[0], fit()
-    return seconds, float(np.sqrt(2 * solution.cost)), bool(solution.success), peak_gigabytes()
+    return seconds, float(np.sqrt(2 * solution.cost)), bool(solution.success), peak_bytes() / 1e9
 
 
 def measure_bundle():
@@ -60,7 +53,7 @@ def measure_bundle():
     )
     cost, seconds, solution = timed()
     status = jaxlsq.Status(int(solution.status)).name
-    return compiling, running, cost, seconds, status, peak_gigabytes()
+    return compiling, running, cost, seconds, status, peak_bytes() / 1e9
 
 
 def measure_bundle_by_scipy():
@@ -99,7 +92,7 @@ def measure_colouring(name):
         fun = lambda x: reprojection_error(unravel(x), *observations).ravel()
     begin = time.perf_counter()
     colours = asdex.jacobian_coloring(fun, x).num_colors
-    return time.perf_counter() - begin, colours, peak_gigabytes()
+    return time.perf_counter() - begin, colours, peak_bytes() / 1e9
 
 
 def apart(measure, *args):
@@ -118,7 +111,8 @@ def broyden():
     for size in (100_000, 300_000, 1_000_000):
         seconds, norm, success, peak = apart(measure_broyden, size)
         print(
-            f"Broyden, n = {size:,}: {seconds:.2f} s warm, norm {norm:.0e}, success {success}, {peak:.2f} GB"
+            f"Broyden, n = {size:,}: {seconds:.2f} s warm, norm {norm:.0e}, success {success}, "
+            f"{peak:.2f} GB"
         )
 
 
@@ -127,7 +121,8 @@ def bundle():
     theirs, their_cost = apart(measure_bundle_by_scipy)
     print(f"Ladybug to a cost of {TARGET:g}: {compiling:.1f} s compiling + {running:.1f} s running")
     print(
-        f"  SciPy: {theirs:.1f} s to {their_cost:.0f}; our time is {(compiling + running) / theirs:.2f} of it"
+        f"  SciPy: {theirs:.1f} s to {their_cost:.0f}; our time is "
+        f"{(compiling + running) / theirs:.2f} of it"
     )
     print(f"  at default settings: cost {cost:.2f}, {status}, {seconds:.0f} s, {peak:.2f} GB")
 

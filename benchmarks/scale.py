@@ -8,7 +8,6 @@ small for the targets to mean anything.
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -20,6 +19,7 @@ import scipy.optimize
 
 import jaxlsq
 from benchmarks import workloads
+from benchmarks.timing import ours, peak_bytes
 from benchmarks.workloads import CIRCLE_START, circle_residual
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -45,10 +45,6 @@ def workload(name, shrink, dtype=None):
     if name == "spots":
         return workloads.spots(100_000 // shrink, **typed)
     return workloads.peaks(max(200 // shrink, 2))
-
-
-def fitter(residual, **options):
-    return lambda start, *data: jaxlsq.least_squares(residual, start, data, **options)
 
 
 def peer_fitter(name, work):
@@ -84,17 +80,14 @@ def measure_trials(n):
 
     run = lambda: jaxlsq.monte_carlo(trial, jax.random.key(0), n, progress=False)
     seconds, solutions = timed(run, repeats=2)
-    # macOS counts bytes, and Linux kibibytes.
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return seconds, peak, int(solutions.success.sum())
+    return seconds, peak_bytes(), int(solutions.success.sum())
 
 
 def measure_stragglers(shrink):
     """Fits of a growth rate. From a start that is too high, each step gains a factor of about e."""
     rng, fits, t = np.random.default_rng(0), 10_000 // shrink, np.linspace(0, 1, 500)
     y = jnp.asarray(np.exp(t) + 0.01 * rng.normal(size=(fits, len(t))))
-    fit = jaxlsq.batch(fitter(lambda rate, y: jnp.exp(rate * t) - y), progress=False)
+    fit = jaxlsq.batch(ours(lambda rate, y: jnp.exp(rate * t) - y), progress=False)
     slow = rng.permutation(fits) < max(fits // 100, 1)
     even, easy = timed(fit, jnp.full(fits, 1.1, float), y)
     usual = float(easy.iterations.mean())
@@ -116,7 +109,7 @@ def measure_batch(name, shrink, runner):
     if runner in PEERS:
         seconds, (_, success) = timed(jax.jit(jax.vmap(peer_fitter(runner, work))), *work.arrays)
     else:
-        fit = fitter(work.residual)
+        fit = ours(work.residual)
         run = jax.jit(jax.vmap(fit)) if runner == "vmap" else jaxlsq.batch(fit, progress=False)
         seconds, solutions = timed(run, *work.arrays)
         success = solutions.success
@@ -130,7 +123,7 @@ def measure_large(points, runner):
     if runner == "SciPy":
         seconds, (_, success) = timed(peer_fitter(runner, work), *arrays, repeats=1)
         return seconds, None, success
-    fit = peer_fitter(runner, work) if runner in PEERS else fitter(work.residual)
+    fit = peer_fitter(runner, work) if runner in PEERS else ours(work.residual)
     arrays = jax.device_put(arrays)
     program = jax.jit(fit).lower(*arrays).compile()
     seconds, found = timed(program, *arrays, repeats=3)
@@ -141,10 +134,10 @@ def measure_large(points, runner):
 def measure_float32(name, shrink):
     """The share that succeeded, and the largest gap from float64 in standard errors."""
     work = workload(name, shrink, "float32")
-    single = jaxlsq.batch(fitter(work.residual), progress=False)(*work.arrays)
+    single = jaxlsq.batch(ours(work.residual), progress=False)(*work.arrays)
     assert single.x.dtype == np.float32
     widened = (array.astype(np.float64) for array in work.arrays)
-    double = jaxlsq.batch(fitter(work.residual, statistics=True), progress=False)(*widened)
+    double = jaxlsq.batch(ours(work.residual, statistics=True), progress=False)(*widened)
     gaps = jnp.abs(single.x - double.x) / double.statistics.stderr
     return float((single.success & double.success).mean()), float(gaps.max())
 

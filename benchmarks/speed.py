@@ -23,7 +23,8 @@ batched = lambda fit: jax.jit(jax.vmap(fit))
 
 def batches():
     print(
-        f"{'fits a second':14}{'jaxlsq':>10}{'optx LM':>10}{'optx GN':>10}{'leastsq':>10}  over LM, over the fastest"
+        f"{'fits a second':14}{'jaxlsq':>10}{'optx LM':>10}{'optx GN':>10}{'leastsq':>10}  over "
+        "LM, over the fastest"
     )
     for name, make in WORKLOADS.items():
         work = make()
@@ -48,8 +49,10 @@ def batches():
         )
         mine, *peers = times.values()
         print(
-            f"{name:14}{''.join(f'{count / t:10,.0f}' for t in times.values())}  {peers[0] / mine:5.1f}x {min(peers) / mine:5.1f}x"
-            f"  ({solution.success.mean():.0%} converged; cost at most {excess.max():.0e} above tight SciPy)"
+            f"{name:14}{''.join(f'{count / t:10,.0f}' for t in times.values())}  "
+            f"{peers[0] / mine:5.1f}x {min(peers) / mine:5.1f}x"
+            f"  ({solution.success.mean():.0%} converged; cost at most {excess.max():.0e} above "
+            "tight SciPy)"
         )
 
 
@@ -76,7 +79,8 @@ def compiling():
         [[compile_time(jax.vmap(f), *arrays)[0] for f in fits] for _ in range(3)], 0
     )
     print(
-        f"compiling circle-500: {mine:.2f} s, optimistix LM {theirs:.2f} s, ratio {mine / theirs:.2f}"
+        f"compiling circle-500: {mine:.2f} s, optimistix LM {theirs:.2f} s, ratio "
+        f"{mine / theirs:.2f}"
     )
     scratch = compile_time(jax.vmap(fits[0]), *arrays)[1].memory_analysis().temp_size_in_bytes
     print(f"scratch memory: {scratch / 1e6:.2f} MB for {2 * arrays[1].nbytes / 1e6:.0f} MB of data")
@@ -95,7 +99,8 @@ def beside_plain(name, function, work, *extra):
     plain, other, arrays = batched(ours(circle_residual)), jax.jit(function), work.arrays
     times = best_times({"plain": lambda: plain(*arrays), "other": lambda: other(*arrays, *extra)})
     print(
-        f"{name}: {1e3 * times['other']:.0f} ms, {times['other'] / times['plain']:.2f} times the plain fit"
+        f"{name}: {1e3 * times['other']:.0f} ms, {times['other'] / times['plain']:.2f} times the "
+        "plain fit"
     )
     return times["other"], other(*arrays, *extra)
 
@@ -104,7 +109,8 @@ def constraints():
     bounded = jax.vmap(ours(circle_residual, bounds=(-np.inf, [10, np.inf, np.inf])))
     _, solution = beside_plain("circle-500 with r <= 10", bounded, circles(500))
     print(
-        f"  {solution.success.mean():.0%} converged, {np.mean(solution.x[:, 0] == 10):.0%} on the bound"
+        f"  {solution.success.mean():.0%} converged, {np.mean(solution.x[:, 0] == 10):.0%} on the "
+        "bound"
     )
     work, sample = circles(50), 200
     disc = lambda p, *_: p[1] ** 2 + p[2] ** 2 - 0.01
@@ -123,7 +129,8 @@ def constraints():
 
     loop = best_times({"slsqp": slsqp}, rounds=3)["slsqp"] * len(work.starts) / sample
     print(
-        f"  {solution.success.mean():.0%} converged, {loop / seconds:.0f} times as fast as a loop over SLSQP"
+        f"  {solution.success.mean():.0%} converged, {loop / seconds:.0f} times as fast as a loop "
+        "over SLSQP"
     )
 
 
@@ -140,7 +147,8 @@ def derivatives():
     for solver in ("LevenbergMarquardt", "GaussNewton"):
         theirs = value_and_gradient(optimistix_fit(circle_residual, solver))
         print(
-            f"  {best_times({0: lambda f=theirs: f(*arrays)})[0] / seconds:.1f} times as fast as optimistix {solver}"
+            f"  {best_times({0: lambda f=theirs: f(*arrays)})[0] / seconds:.1f} times as fast as "
+            f"optimistix {solver}"
         )
     for most in (10, 10_000):
         limited = value_and_gradient(

@@ -1,6 +1,8 @@
 """Timing, and the peers as batched fits."""
 
 import platform
+import resource
+import sys
 import time
 
 import jax
@@ -13,8 +15,15 @@ import jaxlsq
 def describe_machine():
     device = jax.devices()[0]
     print(
-        f"JAX {jax.__version__} on {device.device_kind} ({platform.machine()}), SciPy {scipy.__version__}"
+        f"JAX {jax.__version__} on {device.device_kind} ({platform.machine()}), SciPy "
+        f"{scipy.__version__}"
     )
+
+
+def peak_bytes():
+    # macOS counts bytes, and Linux kibibytes.
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def best_times(calls, rounds=7):

@@ -59,5 +59,6 @@ if __name__ == "__main__":
     )
     print(solution.message)
     print(
-        f"cost {solution.cost:.6e}, RMS error {np.sqrt(solution.cost / len(observations[0])):.3f} pixels"
+        f"cost {solution.cost:.6e}, RMS error {np.sqrt(solution.cost / len(observations[0])):.3f} "
+        "pixels"
     )

@@ -40,8 +40,8 @@ __all__ = [
     "least_squares",
     "linear_least_squares",
     "minimize",
-    "plot",
     "monte_carlo",
     "multistart",
+    "plot",
     "summarize",
 ]

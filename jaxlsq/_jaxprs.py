@@ -29,7 +29,8 @@ def indexed(equation: Any, array: np.ndarray) -> list[np.ndarray] | None:
     name, params = equation.primitive.name, equation.params
     if name == "slice":
         steps = params["strides"] or [1] * array.ndim
-        return [array[(*map(slice, params["start_indices"], params["limit_indices"], steps), ...)]]
+        region: Any = (*map(slice, params["start_indices"], params["limit_indices"], steps), ...)
+        return [array[region]]
     if name in ("split", "unstack"):
         sizes = params.get("sizes", [1] * array.shape[params["axis"]])
         parts = np.split(array, np.cumsum(sizes)[:-1], params["axis"])

@@ -13,9 +13,9 @@ from jaxlsq._api import inputs
 from jaxlsq._api.fit import least_squares
 from jaxlsq._api.solution import Solution
 from jaxlsq._arrays import epsilon, is_traced, own_arithmetic, positive_or_one, take
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
+from jaxlsq._lowering.schedule import each_fit
 
 __all__ = ["create_circ_data", "fit", "residual"]
 

@@ -7,26 +7,46 @@ A parameter is chosen by its index among the flattened parameters, in which the 
 sorted, or by its name: a key such as `"r"`, or a path such as `"peak.width"` or `"weights[2]"`.
 """
 
-import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlsq._api import inputs
 from jaxlsq._api.bands import band
-from jaxlsq._api.build import build_problem
 from jaxlsq._api.solution import Solution
-from jaxlsq._arrays import own_arithmetic
 from jaxlsq._methods.checks import check_choice
-from jaxlsq._problem.layout import Layout
-from jaxlsq._problem.problem import Problem
-from jaxlsq._solver.state import History
-from jaxlsq._solver.status import Status
+from jaxlsq._plot.arguments import (
+    by_label,
+    check_single,
+    checked_circle,
+    checked_points,
+    checked_spans,
+    choose_parameters,
+    evaluate_on,
+    flattened,
+    history_of,
+    label_with_status,
+    listed,
+    names_of,
+    problem_for,
+    table_of,
+    track_of,
+)
+from jaxlsq._plot.artists import (
+    CURVE_POINTS,
+    axes_or_new,
+    contour_levels,
+    draw_ellipse,
+    mark_solution,
+    residual_panel,
+    shade_constraints,
+    shade_cost,
+    trail_style,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,23 +60,10 @@ __all__ = [
     "draw_history",
 ]
 
-# Enough for a curve to look smooth at the size of a page. Odd, so that the middle is sampled.
-_CURVE_POINTS = 401
 # The same for each side of a grid, where the work grows with the square.
 _GRID_POINTS = 151
-# Points evaluated at once, so that the memory is this multiple of the data's, not the grid's.
-_POINTS_AT_ONCE = 64
-# About as many shades as the eye tells apart.
-_CONTOUR_LEVELS = 14
-# The options of `least_squares` that change the cost.
-_COST_OPTIONS = ("sigma", "mask", "loss", "f_scale")
-
 # Data are grey and costs are pale, which leaves the strong colours to the results.
 _DATA: dict[str, Any] = {"linestyle": "none", "marker": ".", "markeredgewidth": 0, "color": "0.45"}
-_COST_COLOURS = ["#fffdf0", "#d9ecd9", "#a9cfe0"]
-_INFEASIBLE = (0.3, 0.3, 0.3, 0.35)
-# Methods often share a path. Dashes and hollow markers of different shapes leave each one visible.
-_TRAILS = (("o", "-"), ("s", "--"), ("^", "-"), ("D", "--"), ("v", ":"))
 
 
 def draw_circle(
@@ -75,9 +82,9 @@ def draw_circle(
     Returns:
         The axes.
     """
-    x, y = _points(x, y)
+    x, y = checked_points(x, y)
     circles: list[tuple[str, np.ndarray, Any]] = [
-        (name, _circle(circle, name), style)
+        (name, checked_circle(circle, name), style)
         for name, circle, style in (
             ("true", true, {"color": "blue"}),
             # Dashes leave the true circle visible under a good fit.
@@ -85,11 +92,11 @@ def draw_circle(
         )
         if circle is not None
     ]
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.plot(x, y, label="data", **_DATA)
-    angle = np.linspace(0, 2 * np.pi, _CURVE_POINTS)
+    angle = np.linspace(0, 2 * np.pi, CURVE_POINTS)
     for name, (r, cx, cy), style in circles:
-        label = _flagged(name, fitted if name == "fitted" else true)
+        label = label_with_status(name, fitted if name == "fitted" else true)
         ax.plot(cx + abs(r) * np.cos(angle), cy + abs(r) * np.sin(angle), label=label, **style)
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     ax.legend()
@@ -122,18 +129,22 @@ def draw_cost(
     Returns:
         The axes.
     """
-    problem = _problem(fun, x, args, scalar, options)
-    names = _names(problem.layout)
-    (index,) = _choose(None if parameter is None else [parameter], names, 1, "parameter")
-    low, high = _spans(span, (2,), "span must be (low, high)")
-    values = np.linspace(low, high, _CURVE_POINTS)
-    cost_at = lambda values: np.asarray(_survey(problem, np.array([index]), values[:, None]))[:, 0]
+    problem = problem_for(fun, x, args, scalar, options)
+    names = names_of(problem.layout)
+    (index,) = choose_parameters(None if parameter is None else [parameter], names, 1, "parameter")
+    low, high = checked_spans(span, (2,), "span must be (low, high)")
+    values = np.linspace(low, high, CURVE_POINTS)
+    cost_at = lambda values: np.asarray(evaluate_on(problem, np.array([index]), values[:, None]))[
+        :, 0
+    ]
     cost = cost_at(values)
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     (curve,) = ax.plot(values, cost)
     if isinstance(x, Solution):
         at = np.asarray(problem.parameters)[[index]]
-        ax.plot(at, cost_at(at), "o", color=curve.get_color(), label=_flagged("solution", x))
+        ax.plot(
+            at, cost_at(at), "o", color=curve.get_color(), label=label_with_status("solution", x)
+        )
         ax.legend()
     ax.set(xlabel=names[index], ylabel="cost", xlim=(low, high))
     return ax
@@ -177,25 +188,27 @@ def draw_contours(
     Returns:
         The axes.
     """
-    problem = _problem(fun, x, args, scalar, options, bounds=bounds, eq=eq, ineq=ineq)
-    names = _names(problem.layout)
-    indices = _choose(parameters, names, 2, "parameters")
-    limits = _spans(spans, (2, 2), "spans must be ((low, high), (low, high))")
-    solutions = {} if paths is None else _labelled(paths, "paths", "path")
-    tracks = [_track(s, f"paths[{label!r}]", names)[:, indices] for label, s in solutions.items()]
+    problem = problem_for(fun, x, args, scalar, options, bounds=bounds, eq=eq, ineq=ineq)
+    names = names_of(problem.layout)
+    indices = choose_parameters(parameters, names, 2, "parameters")
+    limits = checked_spans(spans, (2, 2), "spans must be ((low, high), (low, high))")
+    solutions = {} if paths is None else by_label(paths, "paths", "path")
+    tracks = [track_of(s, f"paths[{label!r}]", names)[:, indices] for label, s in solutions.items()]
     grid = np.meshgrid(*(np.linspace(low, high, _GRID_POINTS) for low, high in limits))
-    rows = _survey(problem, np.array(indices), np.stack(grid, axis=-1).reshape(-1, 2))
+    rows = evaluate_on(problem, np.array(indices), np.stack(grid, axis=-1).reshape(-1, 2))
     cost, excess, *equalities = np.asarray(rows, float).T.reshape(-1, *grid[0].shape)
-    levels = _levels(cost)
+    levels = contour_levels(cost)
 
-    ax = _axes(ax)
-    _shade_cost(ax, grid, cost, levels)
-    _shade_constraints(ax, grid, equalities, excess)
+    ax = axes_or_new(ax)
+    shade_cost(ax, grid, cost, levels)
+    shade_constraints(ax, grid, equalities, excess)
     for count, ((label, solution), track) in enumerate(zip(solutions.items(), tracks, strict=True)):
-        (line,) = ax.plot(*track.T, label=_flagged(label, solution), **_trail(count, len(track)))
-        _mark(ax, solution, indices, color=line.get_color())
+        (line,) = ax.plot(
+            *track.T, label=label_with_status(label, solution), **trail_style(count, len(track))
+        )
+        mark_solution(ax, solution, indices, color=line.get_color())
     if isinstance(x, Solution):
-        _mark(ax, x, indices, color="black", label=_flagged("solution", x))
+        mark_solution(ax, x, indices, color="black", label=label_with_status("solution", x))
     ax.set(xlabel=names[indices[0]], ylabel=names[indices[1]], xlim=limits[0], ylim=limits[1])
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
@@ -223,12 +236,14 @@ def draw_history(
     """
     check_choice("quantity", quantity, ("optimality", "cost", "damping"))
     curves = {
-        _flagged(label, solution): getattr(_history(solution, f"solutions[{label!r}]"), quantity)
-        for label, solution in _labelled(solutions, "solutions", "solution").items()
+        label_with_status(label, solution): getattr(
+            history_of(solution, f"solutions[{label!r}]"), quantity
+        )
+        for label, solution in by_label(solutions, "solutions", "solution").items()
     }
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for count, (label, values) in enumerate(curves.items()):
-        ax.plot(values, label=label, **_trail(count, len(values)))
+        ax.plot(values, label=label, **trail_style(count, len(values)))
     everything = np.concatenate([line.get_ydata() for line in ax.lines])
     if np.any(everything > 0) and not np.any(everything < 0):
         ax.set_yscale("log", nonpositive="mask")
@@ -269,8 +284,8 @@ def draw_fit(
     Returns:
         The axes that hold the curve.
     """
-    _check_single(solution, "solution")
-    x, y = _points(x, y)
+    check_single(solution, "solution")
+    x, y = checked_points(x, y)
     if not np.isfinite(x).any():
         raise ValueError("x holds no finite value, so there is no range to draw the curve over.")
     if sigma is not None:
@@ -279,7 +294,7 @@ def draw_fit(
             raise ValueError(f"sigma must be a number or of shape {x.shape}, not {sigma.shape}.")
     if level is not None and solution.statistics is None:
         raise ValueError("A band needs a fit with statistics=True. For no band, pass level=None.")
-    fine = np.linspace(x[np.isfinite(x)].min(), x[np.isfinite(x)].max(), _CURVE_POINTS)
+    fine = np.linspace(x[np.isfinite(x)].min(), x[np.isfinite(x)].max(), CURVE_POINTS)
 
     def curve(parameters: Any, at: np.ndarray) -> Array:
         values = jnp.asarray(model(parameters, jnp.asarray(at, solution.cost.dtype)))
@@ -292,10 +307,10 @@ def draw_fit(
     if level is not None:
         interval = band(curve, solution, (fine,), level=level, absolute_sigma=absolute_sigma)
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     # Thin bars, so that dense data do not hide the curve.
     ax.errorbar(x, y, sigma, elinewidth=0.7, label="data", **_DATA)
-    (line,) = ax.plot(fine, fitted, label=_flagged("fit", solution), zorder=3)
+    (line,) = ax.plot(fine, fitted, label=label_with_status("fit", solution), zorder=3)
     if interval is not None and level is not None:
         label = f"{100 * level:g}% confidence band"
         label += "" if np.all(np.isfinite(interval.stderr)) else " (undetermined where absent)"
@@ -304,7 +319,7 @@ def draw_fit(
     ax.set(ylabel="y")
     ax.legend()
     coloured: dict[str, Any] = _DATA | {"color": line.get_color()}
-    _residual_panel(ax).errorbar(x, residuals, sigma, elinewidth=0.7, **coloured)
+    residual_panel(ax).errorbar(x, residuals, sigma, elinewidth=0.7, **coloured)
     return ax
 
 
@@ -341,14 +356,14 @@ def draw_estimates(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     good = np.asarray(solutions.success)
-    rows, names = _table(jax.tree.map(lambda leaf: np.asarray(leaf)[good], solutions.x))
-    indices = _choose(parameters, names, 2, "parameters")
+    rows, names = table_of(jax.tree.map(lambda leaf: np.asarray(leaf)[good], solutions.x))
+    indices = choose_parameters(parameters, names, 2, "parameters")
     points = rows[:, indices]
     if covariance is not None:
         covariance = np.asarray(covariance, float)
         if covariance.shape != (len(names),) * 2:
             raise ValueError(
-                f"covariance must have a row and a column for each of {_listed(names)}; "
+                f"covariance must have a row and a column for each of {listed(names)}; "
                 f"got shape {covariance.shape}."
             )
         if np.any(np.diag(covariance) < 0):
@@ -356,290 +371,20 @@ def draw_estimates(
     elif solutions.statistics is not None and good.any():
         covariance = np.asarray(solutions.statistics.covariance, float)[good].mean(axis=0)
     if true is not None:
-        true = _flat(inputs.clean_parameters(true, "true"))
+        true = flattened(inputs.clean_parameters(true, "true"))
         if len(true) != len(names):
-            raise ValueError(f"true must hold {_listed(names)}; got {len(true)} values.")
+            raise ValueError(f"true must hold {listed(names)}; got {len(true)} values.")
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     label = f"{len(points):,} estimates"
     label += "" if good.all() else f" ({np.sum(~good):,} failed fits left out)"
     # Translucent, so that the density shows.
     ax.plot(*points.T, label=label, alpha=0.5, **_DATA)
     if covariance is not None and good.any():
-        _draw_ellipse(ax, points, covariance[np.ix_(indices, indices)], level)
+        draw_ellipse(ax, points, covariance[np.ix_(indices, indices)], level)
     if true is not None:
         ax.plot(*true[indices], "P", color="blue", markersize=11, mec="white", label="true")
     ax.set(xlabel=names[indices[0]], ylabel=names[indices[1]])
     # A fixed place, since the search for the best one is slow among many points.
     ax.legend(loc="upper left")
     return ax
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        if not hasattr(ax, "plot"):
-            raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "jaxlsq.plot needs matplotlib. Install the plot extra: pip install 'jaxlsq[plot]'."
-        ) from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (np.asarray(inputs.as_array(values), float) for values in (x, y))
-    if x.ndim != 1 or x.shape != y.shape:
-        raise ValueError(
-            f"x and y must be vectors of one length; got shapes {x.shape} and {y.shape}."
-        )
-    return x, y
-
-
-def _circle(circle: Any, name: str) -> np.ndarray:
-    if isinstance(circle, Solution):
-        _check_single(circle, name)
-        circle = circle.x
-    try:
-        values = [circle[key] for key in ("r", "cx", "cy")] if isinstance(circle, dict) else circle
-        return np.asarray(values, float).reshape(3)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must be (r, cx, cy), a dict with those keys, or a Solution that holds either; "
-            f"got {circle!r}."
-        ) from error
-
-
-def _check_single(solution: Any, name: str) -> None:
-    if not isinstance(solution, Solution):
-        raise TypeError(f"{name} must be a Solution, not {type(solution).__name__}.")
-    if np.ndim(solution.cost):
-        raise ValueError(
-            f"{name} holds a batch of fits. Take one with jax.tree.map(lambda a: a[i], solutions)."
-        )
-
-
-def _labelled(solutions: Any, name: str, label: str) -> Mapping[str, Solution]:
-    if isinstance(solutions, Solution):
-        return {label: solutions}
-    if not isinstance(solutions, Mapping) or not solutions:
-        raise TypeError(f"{name} must be a Solution, or a dict of one or more of them by label.")
-    return solutions
-
-
-def _flagged(label: str, solution: Any) -> str:
-    """The label, with the status of a failure, so that no picture passes one off as a result."""
-    if not isinstance(solution, Solution) or solution.success:
-        return str(label)
-    return f"{label} ({Status(int(solution.status)).name})"
-
-
-def _history(solution: Solution, name: str) -> History:
-    """The rows of the history that were filled."""
-    _check_single(solution, name)
-    if solution.history is None:
-        raise ValueError(f"{name} has no history. Solve with history=True.")
-    filled = ~np.isnan(solution.history.cost)
-    return jax.tree.map(lambda rows: np.asarray(rows)[filled], solution.history)
-
-
-def _track(solution: Solution, name: str, names: list[str]) -> np.ndarray:
-    rows, own = _table(_history(solution, name).x)
-    if own != names:
-        raise ValueError(f"{name} has the parameters {_listed(own)}, but x has {_listed(names)}.")
-    return rows
-
-
-def _flat(parameters: Any) -> np.ndarray:
-    return Layout.of(parameters).flatten(jax.tree.leaves(parameters), float)
-
-
-def _table(stack: Any) -> tuple[np.ndarray, list[str]]:
-    """Parameters with a leading axis, as a row for each entry and a name for each column."""
-    layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], leaf.dtype), stack))
-    columns = []
-    for leaf, is_complex in zip(jax.tree.leaves(stack), layout.complex, strict=True):
-        leaf = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
-        columns += [leaf.real, leaf.imag] if is_complex else [leaf]
-    return np.concatenate(columns, axis=1, dtype=float), _names(layout)
-
-
-def _names(layout: Layout) -> list[str]:
-    template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(template):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-        entries = [f"{stem}{list(at) if at else ''}" for at in np.ndindex(layout.shapes[leaf])]
-        parts = ("Re ", "Im ") if layout.complex[leaf] else ("",)
-        names += [part + entry for part in parts for entry in entries]
-    return names
-
-
-def _listed(names: list[str]) -> str:
-    # About a line of an error message.
-    return ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
-
-
-def _choose(chosen: Any, names: list[str], count: int, argument: str) -> list[int]:
-    """The flat indices of `count` parameters that are given by index or by name."""
-    if chosen is None and len(names) == count:
-        return list(range(count))
-    wanted = "one" if count == 1 else "two"
-    advice = f"{argument} must choose {wanted} of {_listed(names)}, by index or by name"
-    if isinstance(chosen, str) or not hasattr(chosen, "__len__") or len(chosen) != count:
-        raise ValueError(f"{advice}; got {chosen!r}.")
-    found = []
-    for choice in chosen:
-        if isinstance(choice, numbers.Integral) and -len(names) <= int(choice) < len(names):
-            found.append(int(choice) % len(names))
-        elif isinstance(choice, str) and choice in names:
-            found.append(names.index(choice))
-        else:
-            raise ValueError(f"{advice}; got {choice!r}.")
-    if len(set(found)) < count:
-        raise ValueError(f"{advice}; got {names[found[0]]} twice.")
-    return found
-
-
-def _spans(given: Any, shape: tuple[int, ...], advice: str) -> np.ndarray:
-    message = f"{advice}, finite and with low < high; got {given!r}."
-    try:
-        spans = np.asarray(given, float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(message) from error
-    if spans.shape != shape or not np.all(np.isfinite(spans)) or np.any(np.diff(spans) <= 0):
-        raise ValueError(message)
-    return spans
-
-
-def _problem(
-    fun: Callable[..., Any], x: Any, args: Any, scalar: bool, options: dict[str, Any], **limits: Any
-) -> Problem:
-    """The problem as the solver would see it, so that the cost drawn is the cost minimised."""
-    if unknown := sorted(options.keys() - set(() if scalar else _COST_OPTIONS)):
-        raise TypeError(
-            f"Unexpected keyword arguments: {', '.join(unknown)}. The cost of residuals takes "
-            f"{', '.join(_COST_OPTIONS)}, and a scalar cost takes none."
-        )
-    if isinstance(x, Solution):
-        _check_single(x, "x")
-        x = x.x
-    return build_problem(
-        fun, x, args, is_least_squares=not scalar, start_name="x", **options, **limits
-    )
-
-
-@jax.jit
-def _survey(problem: Problem, indices: Array, points: Array) -> Array:
-    """A row for each point: the cost, the worst inequality or bound, and then the equalities."""
-    count = int(problem.is_equality.sum())
-
-    def at(point: Array) -> Array:
-        x = problem.parameters.at[indices].set(point.astype(problem.parameters.dtype))
-        values = problem.constraints(x)
-        excess = [values[count:]]
-        if (box := problem.box) is not None:
-            excess += [box.lower - x, x - box.upper]
-        worst = jnp.max(jnp.concatenate(excess), initial=-jnp.inf)
-        return jnp.hstack([problem.objective.cost(x), worst, values[:count]])
-
-    with own_arithmetic():
-        return lax.map(at, points, batch_size=_POINTS_AT_ONCE)
-
-
-def _levels(cost: np.ndarray) -> np.ndarray:
-    finite = cost[np.isfinite(cost)]
-    if not finite.size:
-        raise ValueError("The cost is not finite anywhere within spans.")
-    # Squared shares of the area give evenly spaced rings around a quadratic minimum.
-    levels = np.unique(np.quantile(finite, np.linspace(0, 1, _CONTOUR_LEVELS + 1) ** 2))
-    # A flat cost still needs one band to be drawn in.
-    return levels if len(levels) > 1 else levels + np.array([0, 1 + abs(levels[0])])
-
-
-def _shade_cost(ax: "Axes", grid: Sequence[Any], cost: np.ndarray, levels: np.ndarray) -> None:
-    from matplotlib.colors import LinearSegmentedColormap
-    from matplotlib.ticker import FuncFormatter
-
-    shades = LinearSegmentedColormap.from_list("cost", _COST_COLOURS)
-    cost = np.ma.masked_invalid(cost)
-    filled = ax.contourf(*grid, cost, levels, colors=shades(np.linspace(0, 1, len(levels) - 1)))
-    ax.contour(*grid, cost, levels[1:-1], colors="0.6", linewidths=0.5, linestyles="solid")
-    # Three digits, or as many more as it takes to tell the levels apart; a float64 has 17.
-    distinct = lambda digits: len({f"{level:.{digits}g}" for level in levels}) == len(levels)
-    digits = next(filter(distinct, range(3, 18)))
-    # Rounded, and then written again, so that 1230 does not become 1.23e+03.
-    text = lambda level, _: f"{float(f'{level:.{digits}g}'):.{max(digits, 6)}g}"
-    ax.figure.colorbar(filled, ax=ax, label="cost", format=FuncFormatter(text))
-
-
-def _shade_constraints(
-    ax: "Axes", grid: Sequence[Any], equalities: list[np.ndarray], excess: np.ndarray
-) -> None:
-    # Contours have no entry in a legend, so an empty artist stands for each kind.
-    if not np.all(excess <= 0):
-        # A constraint that cannot be evaluated is not met.
-        size = np.max(np.abs(excess[np.isfinite(excess)]), initial=0) or 1.0
-        excess = np.nan_to_num(excess, nan=size, posinf=size, neginf=-size)
-        ax.contourf(*grid, excess, [0, 2 * size], colors=[_INFEASIBLE])
-        ax.contour(*grid, excess, [0], colors="black", linewidths=1)
-        ax.fill([], [], facecolor=_INFEASIBLE, edgecolor="black", label="infeasible")
-    for values in equalities:
-        ax.contour(*grid, np.ma.masked_invalid(values), [0], colors="black", linestyles="dashed")
-    if equalities:
-        ax.plot([], [], "--", color="black", label="equality")
-
-
-def _trail(count: int, length: int) -> dict[str, Any]:
-    # Past about fifty, markers merge into a thick line.
-    every = math.ceil(max(length, 1) / 50)
-    marker, dashes = _TRAILS[count % len(_TRAILS)]
-    return {"marker": marker, "linestyle": dashes, "markevery": every, "markerfacecolor": "none"}
-
-
-def _mark(ax: "Axes", solution: Solution, indices: list[int], **style: Any) -> None:
-    marker, size = ("*", 14) if solution.success else ("X", 9)
-    where = _flat(solution.x)[indices]
-    ax.plot(*where, marker, markersize=size, markeredgecolor="white", zorder=3, **style)
-
-
-def _residual_panel(ax: "Axes") -> "Axes":
-    """The axes under `ax`. A second fit on the same axes shares the first one's panel."""
-    label = f"residuals of {id(ax)}"
-    for other in ax.figure.axes:
-        if other.get_label() == label:
-            return other
-    if (cell := ax.get_subplotspec()) is not None:
-        # A nested grid keeps both under the figure's layout engine.
-        rows = cell.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.05)
-        ax.set_subplotspec(rows[0])
-        panel = ax.figure.add_subplot(rows[1], sharex=ax, label=label)
-    else:
-        left, bottom, width, height = ax.get_position().bounds
-        ax.set_position((left, bottom + height / 4, width, height * 3 / 4))
-        panel = ax.figure.add_axes((left, bottom, width, height / 4), sharex=ax, label=label)
-    ax.tick_params(labelbottom=False)
-    panel.axhline(0, color="black", linewidth=0.7)
-    panel.set(xlabel="x", ylabel="residual")
-    return panel
-
-
-def _draw_ellipse(ax: "Axes", points: np.ndarray, covariance: np.ndarray, level: float) -> None:
-    label, centre = f"predicted {100 * level:g}% ellipse", points.mean(axis=0)
-    if not np.all(np.isfinite(covariance)):
-        ax.plot([], [], color="red", label=f"{label}: undetermined")
-        return
-    # The quantile of χ² with two degrees of freedom.
-    reach = math.sqrt(-2 * math.log1p(-level))
-    # In units of each deviation, so that parameters of very different sizes lose no accuracy.
-    scale = np.where(np.diag(covariance) > 0, np.sqrt(np.diag(covariance)), 1)
-    variances, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    radii = reach * np.sqrt(np.maximum(variances, 0))
-    angle = np.linspace(0, 2 * np.pi, _CURVE_POINTS)
-    outline = centre + scale * ((np.stack([np.cos(angle), np.sin(angle)], axis=1) * radii) @ axes.T)
-    if np.all(radii > 0):
-        inside = np.linalg.norm(((points - centre) / scale) @ axes / radii, axis=1) <= 1
-        label += f" (holds {inside.mean():.1%})"
-    ax.plot(*outline.T, color="red", label=label)

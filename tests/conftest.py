@@ -14,3 +14,16 @@ def _release_compiled_programs():
     """Hundreds of live executables exhaust a process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -25,20 +25,6 @@ def assert_same(found, expected):
         np.testing.assert_allclose(a, b, rtol=1e-13, atol=1e-15, strict=True)
 
 
-@pytest.fixture
-def compiles():
-    """A list that grows by one with each compilation."""
-    seen = []
-
-    def note(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(note)
-
-
 def mixed(row):
     return {"twice": 2 * row, "sign": row[0] > 0, "constant": jnp.int32(7), "none": None}
 
@@ -100,7 +86,7 @@ def test_keys_go_in_and_come_out():
     assert_same(drawn, wanted)
 
 
-def test_solutions_come_back_whole_and_a_failure_stays_in_its_place(compiles):
+def test_solutions_come_back_whole_and_a_failure_stays_in_its_place(compilations):
     t, y = np.arange(6.0), RNG.normal(size=(11, 6))
     y[4, 2] = np.nan
     line = lambda y: jaxlsq.least_squares(lambda p, y: p[0] * t + p[1] - y, [0.0, 0.0], (y,))
@@ -109,18 +95,18 @@ def test_solutions_come_back_whole_and_a_failure_stays_in_its_place(compiles):
     np.testing.assert_array_equal(solutions.success, good)
     np.testing.assert_allclose(np.asarray(solutions.x)[good], np.polyfit(t, y[good].T, 1).T)
     assert "11 fits, 10 converged" in str(solutions)
-    compiles.clear()
+    compilations.clear()
     jaxlsq.batch(line, chunk_size=4)(y[::-1])
-    assert not compiles
+    assert not compilations
 
 
-def test_one_compilation_serves_ragged_chunks_and_new_data(compiles):
+def test_one_compilation_serves_ragged_chunks_and_new_data(compilations):
     for count, scale in [(11, 2.0), (17, 3.0)]:
         rows, offset = RNG.normal(size=(count, 5)), RNG.normal(size=5)
         fun = lambda row, scale, offset=offset: jnp.tanh(row) * scale + offset
         found = jaxlsq.batch(fun, (0, None), chunk_size=4)(rows, scale)
         assert_same(found, np.tanh(rows) * scale + offset)
-    assert len(compiles) == 1
+    assert len(compilations) == 1
 
 
 def test_a_changed_global_is_seen():

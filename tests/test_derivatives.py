@@ -177,6 +177,14 @@ def test_through_a_custom_vjp():
     assert_allclose(jax.grad(lambda p: jax.vmap(solve)(p).sum())(np.array([3.0, 0])), [1 / 7, 1])
 
 
+def test_through_a_while_loop():
+    def square(x):
+        return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] * x), (0, x**0))[1]
+
+    solve = lambda p: least_squares(lambda x: [x - p, square(x)], 0.5).x
+    assert_allclose(jax.grad(solve)(3.0), 1 / 7, rtol=1e-10)
+
+
 def test_no_second_derivative_is_a_clear_error():
     on_host = lambda x: jax.pure_callback(
         np.exp, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"

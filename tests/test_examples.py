@@ -13,9 +13,11 @@ from numpy.testing import assert_allclose
 
 from jaxlsq import PointKind
 
+pytestmark = pytest.mark.collection
+
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
-# Too large for the suite.
+# This one needs data, and runs with the matrix-free tests.
 NOT_RUN = {"bundle_adjustment"}
 
 

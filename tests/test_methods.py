@@ -37,7 +37,7 @@ def scipy_circle(x, y):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", METHODS, ids=str)
 def test_contract(method, dtype):
-    """A fit in a batch is the fit alone, is right, and keeps its dtype, under JAX's strict modes."""
+    """A fit in a batch is the fit alone, is right, and keeps its dtype, in strict modes too."""
     x, y = circles(5, 40, dtype)
     fit = lambda x, y: jaxlsq.least_squares(circle.residual, [9, 1, -1], (x, y), method=method)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -24,19 +24,6 @@ def line(p, t, y):
     return p[0] * t + p[1] - y
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("backend_compile_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_pytrees_fixed_keys_and_arguments_that_are_not_arrays():
     Pair = collections.namedtuple("Pair", "left right")
 

@@ -92,7 +92,7 @@ def _stand_in(layout: Layout, dtype: np.dtype, axes: frozenset[Any]) -> Any:
         (shape, np.result_type(dtype, 1j) if is_complex else dtype) for shape, is_complex in pairs
     ]
     if axes:
-        leaves = [vary_along(axes, jnp.zeros(*kind)) for kind in types]
+        leaves: list[Any] = [vary_along(axes, jnp.zeros(*kind)) for kind in types]
     else:
         leaves = [jax.ShapeDtypeStruct(*kind) for kind in types]
     return jax.tree.unflatten(layout.structure, leaves)

@@ -26,8 +26,9 @@ _TOLERANCES = ("ftol", "xtol", "gtol")
 _LIMITS = ("maxfev", "max_nfev")
 _PASSED_ON = ("loss", "f_scale", "fixed", "mask", "eq", "ineq")
 # These steer SciPy's finite differences, scaling and subproblems, and cannot change the minimum.
-_IGNORED = frozenset(
-    "Dfun col_deriv diag diff_step epsfcn factor jac_sparsity tr_options tr_solver workers x_scale".split()
+_IGNORED = (
+    *("Dfun", "col_deriv", "diag", "diff_step", "epsfcn", "factor"),
+    *("jac_sparsity", "tr_options", "tr_solver", "workers", "x_scale"),
 )
 
 
@@ -187,7 +188,7 @@ def _start(f: Callable[..., Any], p0: Any, bounds: tuple[Any, ...]) -> Any:
 def _data(
     xdata: Any, ydata: Any, sigma: Any, mask: Any, check_finite: bool | None, nan_policy: str | None
 ) -> tuple[Any, Any, Any, Any]:
-    """The data as arrays, with gaps turned into a mask. Any other `xdata` is passed to f as it is."""
+    """The data as arrays, with gaps turned into a mask. Any other `xdata` stays as it is."""
     x, y = xdata, inputs.as_array(ydata)
     if isinstance(x, list | tuple | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1:
         with contextlib.suppress(ValueError):  # a ragged tuple stays a tuple

@@ -31,7 +31,7 @@ def as_array(value: Any) -> Any:
         return jnp.asarray(value)
     if np.ma.isMaskedArray(value):
         if np.ma.is_masked(value):
-            value = value.astype(value.dtype if value.dtype.kind in "fc" else float).filled(np.nan)
+            value = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
         value = np.ma.getdata(value)
     array = np.asarray(value)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
@@ -98,7 +98,7 @@ def working_dtype(types: list[np.dtype]) -> np.dtype:
 
 def warn_if_rounded(tree: Any) -> None:
     """Warn of float64 data, such as time stamps, that lose their meaning in float32."""
-    if jax.config.jax_enable_x64:
+    if working_dtype([]) == np.float64:
         return
     for leaf in jax.tree.leaves(tree):
         if (

@@ -42,7 +42,7 @@ class Derivatives(NamedTuple):
 
 
 class PointKind(enum.IntEnum):
-    """What the Hessian says of a stationary point: `MINIMUM`, `MAXIMUM`, `SADDLE` or `INCONCLUSIVE`."""
+    """The kind of a stationary point: `MINIMUM`, `MAXIMUM`, `SADDLE` or `INCONCLUSIVE`."""
 
     MINIMUM = 0
     MAXIMUM = 1

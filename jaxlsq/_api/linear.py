@@ -46,7 +46,7 @@ def _solve(A: Array, b: Array, method: str, real: Any) -> Solution:
         dtype = jnp.result_type(real, 1j) if jnp.iscomplexobj(A) or jnp.iscomplexobj(b) else real
         finite = jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b))
         # Stand-ins keep NaN out of the derivatives that this fit shares with others.
-        A = jnp.where(finite, A, jnp.eye(*A.shape, dtype=dtype)).astype(dtype)
+        A = jnp.where(finite, A, jnp.eye(len(A), A.shape[1], dtype=dtype)).astype(dtype)
         b = jnp.where(finite, b, 0).astype(dtype)
         x = solve_linear(A, b.reshape(len(b), -1), method).reshape(A.shape[1:] + b.shape[1:])
         residuals = A @ x - b

@@ -87,7 +87,8 @@ def _one(solution: Any) -> list[str]:
     lines += table(["parameter", "value", "std. error"], with_errors)
     lines.append(
         f"  rank {int(stats.rank)}, degrees of freedom {int(stats.dof)}, "
-        f"reduced chi-square {float(stats.reduced_chi2):.6g}, condition {float(stats.condition):.3g}"
+        f"reduced chi-square {float(stats.reduced_chi2):.6g}, condition "
+        f"{float(stats.condition):.3g}"
     )
     names, correlation = _flat_names(solution.x), np.asarray(stats.correlation)
     strong = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1))

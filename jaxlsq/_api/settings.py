@@ -145,7 +145,7 @@ def _is_matrix_free(problem: Problem, method: Any, constrained: bool, statistics
         refuse_if_too_dense(
             problem,
             "statistics=True",
-            "Leave it off, and get the variance of the few quantities that you need by differentiating the solution with respect to the data.",
+            "Leave it off. For the variance of a few quantities, differentiate them by the data.",
         )
     if constrained:
         refuse_if_too_dense(
@@ -209,7 +209,8 @@ def choose_control(
         needed = rows * len(problem.parameters) * problem.parameters.dtype.itemsize
         if needed > _MOST_DENSE_BYTES // 4:
             raise ValueError(
-                f"history=True needs {needed / 1e9:,.1f} GB. Lower max_iterations, or use verbose=True."
+                f"history=True needs {needed / 1e9:,.1f} GB. Lower max_iterations, or use "
+                "verbose=True."
             )
     return Control(
         namespace(tol).asarray(tol, problem.parameters.dtype),

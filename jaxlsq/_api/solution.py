@@ -41,7 +41,7 @@ class Solution:
         status: A `Status`, as an integer.
         iterations: The number of steps tried, rejected ones included.
         optimality: The largest entry of the Lagrangian's gradient, or of the products of the
-            inequalities and their multipliers. It has the problem's units; no stopping test uses it.
+            inequalities and their multipliers. It has units, so no stopping test uses it.
         violation: The largest amount by which a constraint is broken.
         multipliers: The `Multipliers` of the constraints and bounds.
         history: The `History`, if it was asked for.

@@ -108,6 +108,6 @@ def find_interior(
         run = run_stages(dataclasses.replace(task, objective=objective, start=x), searching(state))
         return run.best_x, inside(run.best_x), spent + run.iterations, cuts + 1
 
-    state = (task.start, inside(task.start), jnp.int32(0), jnp.int32(0))
+    state: tuple[Array, ...] = (task.start, inside(task.start), jnp.int32(0), jnp.int32(0))
     x, found, spent, _ = while_loop(searching, search, state)
     return x, found, spent

@@ -80,8 +80,9 @@ class Conditions:
     ) -> Finish:
         """Newton's steps from (x, multipliers), for as long as they shrink.
 
-        `solved` means feasible and stationary, with multipliers of the right sign and a Hessian that
-        is positive along the constraints. The first step may be at most `reach` of the parameters.
+        `solved` means feasible and stationary, with multipliers of the right sign and a Hessian
+        that is positive along the constraints. The first step may be at most `reach` of the
+        parameters.
         """
 
         def advance(state: Finish) -> Finish:

@@ -45,7 +45,7 @@ class Progress(NamedTuple):
 
     weight: Array  # of the penalty or barrier
     tightness: Array  # of the constraints that are held exactly
-    index: Array  # how many weights are done
+    finished: Array  # how many weights are done
     rounds: Array  # at this weight
     error: Array  # in the held constraints, relative, after the last round
     violation: Array  # after the last weight
@@ -117,7 +117,7 @@ class Outer:
         running, has_path = before.status == Phase.OUTER, self.treatment.factor is not None
         state, found = self._minimise(before, running)
         state = state._replace(progress=self._advanced(before.progress, found))
-        weight_done = running & (state.progress.index > before.progress.index)
+        weight_done = running & (state.progress.finished > before.progress.finished)
         minimised, on_path = found.inner == Status.CONVERGED, state
 
         if self.schedule is None:
@@ -129,10 +129,10 @@ class Outer:
             state = choose(end.solved, state._replace(x=end.x, multipliers=end.multipliers), state)
             complete = success = end.solved | (found.complementary & minimised)
             ended = found.settled & found.complementary & (found.inner != Status.MAX_ITERATIONS)
-            ended |= state.progress.index >= MOST_WEIGHTS
+            ended |= state.progress.finished >= MOST_WEIGHTS
             state = state._replace(iterations=state.iterations + end.steps)
         else:
-            ended = state.progress.index >= len(self.schedule)
+            ended = state.progress.finished >= len(self.schedule)
             complete = ended & found.settled & minimised
             success = complete & found.feasible
 
@@ -200,9 +200,9 @@ class Outer:
         # Nine tenths, since even a hopeless violation creeps down as the weight rises.
         standing = found.violation > 0.9 * old.violation
         return Progress(
-            weight=self._weight(old.index + done, old.weight * change),
+            weight=self._weight(old.finished + done, old.weight * change),
             tightness=old.tightness * jnp.where(diverged, 100, jnp.where(slow, 10, 1)),
-            index=old.index + done,
+            finished=old.finished + done,
             rounds=jnp.where(done, 0, old.rounds + 1),
             error=jnp.where(found.settled, jnp.inf, found.error),
             violation=jnp.where(done, found.violation, old.violation),
@@ -255,7 +255,7 @@ class Outer:
         if state.history is None and not self.task.control.verbose:
             return None
         cost, _, optimality, _ = self.conditions.measure(state.x, state.multipliers)
-        index, row = state.progress.index, History(state.x, cost, optimality, weight)
+        index, row = state.progress.finished, History(state.x, cost, optimality, weight)
         if self.task.control.verbose:
             jax.debug.callback(print_row, wanted, index, *row[1:])
         return None if state.history is None else with_row(state.history, index, row, wanted)

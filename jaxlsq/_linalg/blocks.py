@@ -42,7 +42,7 @@ class Tables(NamedTuple):
         """
         widths = [table.shape[1] for table in self.indices]
         ends = np.cumsum(widths)
-        grids = [np.indices(table.shape) for table in self.indices]
+        grids: list[np.ndarray] = [np.indices(table.shape) for table in self.indices]
         column = self.join(
             [jnp.asarray(g[1] + end - g.shape[2]) for g, end in zip(grids, ends, strict=True)]
         )

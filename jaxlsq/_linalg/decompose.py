@@ -84,6 +84,6 @@ def inverse_factor(matrix: Array, target: Array) -> tuple[Array, Array]:
 
     table = jnp.concatenate([augmented.T, jnp.eye(size + 1, size, dtype=matrix.dtype)], axis=1)
     table, projection = lax.scan(
-        eliminate, vary_like(matrix, table), np.arange(size, dtype=np.int32)
+        eliminate, vary_like(matrix, table), jnp.arange(size, dtype=np.int32)
     )
     return table[:size, rows:].T, projection

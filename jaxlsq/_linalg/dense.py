@@ -94,6 +94,6 @@ def _eliminate(matrix: Array, columns: Array) -> tuple[Array, Array]:
         return table - jnp.where(rows == column, 0, entries / pivot) * row, None
 
     table = jnp.concatenate([matrix, columns], axis=1)
-    table, _ = lax.scan(clear_column, table, rows[:, 0])
+    table, _ = lax.scan(clear_column, table, jnp.asarray(rows[:, 0]))
     pivots = table.reshape(-1)[:: table.shape[1] + 1]
     return table[:, size:] / pivots[:, None], pivots

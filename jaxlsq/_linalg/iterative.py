@@ -15,7 +15,8 @@ class Limits(NamedTuple):
 
     reduction: Array | float  # of the residual: the system then counts as solved
     floor: Array | float  # a residual below this is rounding, and counts as solved too
-    # Nash and Sofer's test: stop, unsolved, once a step gains less than this share of the mean gain.
+    # Nash and Sofer's test: stop, unsolved, once a step gains less than this share of the mean
+    # gain.
     stagnation: Array | float
     iterations: Array | int
 
@@ -28,7 +29,7 @@ class Iterate(NamedTuple):
     residual: Array
     size: Array
     gain: Array
-    count: Array
+    steps: Array
     going: Array
 
 
@@ -47,7 +48,7 @@ def conjugate_gradients(
         residual = state.residual - length * image
         turned = precondition(residual)
         size, gain = inner(residual, turned), length * state.size / 2
-        count, total = state.count + 1, state.gain + gain
+        count, total = state.steps + 1, state.gain + gain
         solved = (bend > 0) & (size <= goal)
         going = (bend > 0) & (size > goal) & (count < limits.iterations)
         going &= count * gain >= limits.stagnation * total

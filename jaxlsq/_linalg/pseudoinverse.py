@@ -73,8 +73,9 @@ def solve_linear(matrix: Array, right: Array, method: str) -> Array:
 @solve_linear.defjvp
 def _solve_linear_jvp(method: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     with own_arithmetic():
-        solution = solve_linear(*primals, method)
-        return solution, _change(*primals, solution, *tangents)
+        matrix, right = primals
+        solution = solve_linear(matrix, right, method)
+        return solution, _change(matrix, right, solution, *tangents)
 
 
 def _change(matrix: Array, right: Array, solution: Array, d_matrix: Array, d_right: Array) -> Array:

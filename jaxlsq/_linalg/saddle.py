@@ -58,7 +58,7 @@ class Saddle(NamedTuple):
 def solve_differentiably(
     apply: Callable[[Pair], Pair], solve: Callable[[Pair], Pair], right: Pair
 ) -> Pair:
-    """`solve(right)`, differentiated as the solution of the symmetric system that `apply` defines."""
+    """`solve(right)`, differentiated as the solution of the symmetric system `apply`."""
     # As one vector, because JAX cannot transpose a solve whose right side is only partly linear.
     split = lambda vector: (vector[: len(right[0])], vector[len(right[0]) :])
     joined = lax.custom_linear_solve(
@@ -94,7 +94,11 @@ def tangent_of(rows: Array, free: Array, scale: Array) -> Tangent:
         rest -= times(rest, normal)[:, None] * normal[None, :]
         return (rest, put(normals, index, normal), put(recipe, index, mix)), None
 
-    start = (rows, jnp.zeros((steps, size), rows.dtype), jnp.zeros((steps, count), rows.dtype))
+    start: tuple[Array, ...] = (
+        rows,
+        jnp.zeros((steps, size), rows.dtype),
+        jnp.zeros((steps, count), rows.dtype),
+    )
     (_, normals, recipe), _ = lax.scan(take_longest, vary_like(rows, start), jnp.arange(steps))
     return Tangent(scale, free, normals, recipe / lengths[None, :])
 

@@ -1,6 +1,6 @@
 """The Jacobian for hard cases: as accurate as QR, and usable where autodiff gives NaN."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
         return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
 
     def slope_at(weights: Array, index: Array) -> tuple[Array, Array]:
-        """The first round is at x itself, and fixes the weights. So the function is compiled once."""
+        """The first round is at x, and fixes the weights. So the function is compiled once."""
         value, pull = jax.vjp(term.function, jnp.where(jnp.arange(len(x)) == index, shifted, x))
         weights = jnp.where(index < 0, value, weights)
         return weights, pull(weights)[0]
@@ -98,7 +98,7 @@ def _shifted(objective: Objective, x: Array) -> Array:
     return clip(objective.box, x + step)
 
 
-def _difference(term: Term, x: Array, value: Array, shifted: Array, unit: Array) -> Array:
+def _difference(term: Term, x: Array, value: Array, shifted: Array, unit: Any) -> Array:
     """A difference quotient, to stand in for entries of J that are not finite.
 
     Autodiff gives 0·∞ along a whole row at √(D t) or (t/τ)^β with t = 0, and where a circle's

@@ -114,7 +114,7 @@ class Objective:
 
     @property
     def is_costly(self) -> bool:
-        """Whether a term has custom derivatives, which are slow to compile and may lack a second."""
+        """Whether a term has custom derivatives, which compile slowly and may lack a second."""
         return not (self.has_hessian and all(term.modes.forward for term in self.terms))
 
     def cost(self, x: Array) -> Array:

@@ -39,13 +39,11 @@ class Operators:
         if not self.objective.is_least_squares:
             cost, gradient = jax.value_and_grad(self.objective.cost)(x)
             product = self.hessian(x)
-            estimate = _sum_over_probes(lambda z: z * product(z), x, x)
-            return cost, gradient, Sketch(jnp.abs(estimate), [], jnp.array(False), [])
+            diagonal = _sum_over_probes(lambda z: z * product(z), x, x)
+            return cost, gradient, Sketch(jnp.abs(diagonal), [], jnp.array(False), [])
         value, push, pull = self._linearised(x)
-        cost, estimate = (
-            jnp.sum(value**2) / 2,
-            lambda: _sum_over_probes(lambda z: pull(z) ** 2, value, x),
-        )
+        cost = jnp.sum(value**2) / 2
+        estimate = lambda: _sum_over_probes(lambda z: pull(z) ** 2, value, x)
         if (tables := self.tables) is None:
             return cost, pull(value), Sketch(estimate(), [], jnp.array(False), [])
         parts, captured = tables.capture(push, x)

@@ -28,7 +28,8 @@ def entries_read(jaxpr: Any, count: int) -> list[np.ndarray]:
             live.add(atom)
             if atom in read:
                 flags = read[atom].reshape(-1)
-                parts = indexed(equation, np.arange(flags.size).reshape(atom.aval.shape))
-                for part, is_used in zip(parts or [...] * len(used), used, strict=True):
+                everything = np.arange(flags.size).reshape(atom.aval.shape)
+                parts = indexed(equation, everything) or [everything] * len(used)
+                for part, is_used in zip(parts, used, strict=True):
                     flags[part] |= is_used
     return list(read.values())

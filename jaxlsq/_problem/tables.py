@@ -35,7 +35,7 @@ def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
         if table.shape[1] <= LARGEST_INLINE and (view.ndim < 2 or min(table.shape) > 1):
             by_length[len(table)].append(table)
             taken[view] = True
-    tables = []
+    tables: list[np.ndarray] = []
     for parts in by_length.values():
         joined = np.hstack(parts)
         tables += [joined] if joined.shape[1] <= LARGEST_INLINE else parts

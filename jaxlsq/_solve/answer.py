@@ -7,18 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match, largest, vary_like
-from jaxlsq._batching.kernels import can_fuse
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
 from jaxlsq._linalg.box import clip, projected_slope
+from jaxlsq._lowering.kernels import can_fuse
+from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solver.descend import descend
 from jaxlsq._solver.state import Control, History, empty_history, with_row
 from jaxlsq._solver.status import Status
 from jaxlsq._solver.task import Rule, Task
 
-# A group's Jacobians should stay in the cache, and a larger group only waits longer for its slowest.
+# A group's Jacobians should stay in the cache, and a larger group only waits longer for its
+# slowest.
 _GROUP_BYTES = 2**21
 _LARGEST_GROUP = 256
 
@@ -78,9 +79,9 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     elif problem.is_equality.size:
         outer = Outer(task, problem.constraints, problem.is_equality, plan.treatment, plan.schedule)
         end = outer.solve()
-        cost, gradient, *errors = outer.conditions.measure(end.x, end.multipliers)
+        cost, gradient, optimality, violation = outer.conditions.measure(end.x, end.multipliers)
         outcome = end.status, end.iterations, end.history, end.complete
-        result = Answer(end.x, cost, gradient, end.multipliers, *errors, *outcome)
+        result = Answer(end.x, cost, gradient, end.multipliers, optimality, violation, *outcome)
     else:
         x, cost, gradient, status, iterations, history = descend(task)
         optimality = projected_slope(box, x, gradient)

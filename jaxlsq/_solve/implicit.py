@@ -14,13 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
 
 from jaxlsq._arrays import is_inexact, own_arithmetic, vary_like
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._constraints.treatment import true_limits
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
-from jaxlsq._problem.objective import Objective, total
+from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._problem.objective import Objective, stacked, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solve.answer import Answer, Plan, answer, group_size
 from jaxlsq._solve.inverse import invert_at
@@ -29,7 +30,8 @@ from jaxlsq._solver.state import Control
 
 T = TypeVar("T")
 
-# Inputs this large count as data. Each such input that is treated alone compiles the function again.
+# Inputs this large count as data. Each such input that is treated alone compiles the function
+# again.
 _LARGE_INPUT = 32
 _MOST_APART = 2
 
@@ -131,8 +133,10 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
             multipliers += plan.treatment.implied_multipliers(values, local.is_equality, weight)
         return gradient, values, local.objective.cost(x), multipliers, x
 
-    forward = all(term.modes.forward for term in (*problem.objective.terms, problem.constraints))
-    push = _pushforward if forward else _pushforward_by_transposing
+    modes = stacked((*problem.objective.terms, problem.constraints)).modes
+    push = _pushforward
+    if not (modes.forward and modes.reverse):
+        push = _pushforward_by_matrix if modes.forward else _pushforward_by_transposing
 
     def effect(places: list[int], at: Array) -> tuple[Array, ...]:
         inputs, changes = ({i: source[i] for i in places} for source in (leaves, moving))
@@ -144,7 +148,9 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
     # The barrier keeps XLA from sharing, and so storing, work between the two.
     alone = [effect([place], lax.optimization_barrier(x)) for place in apart[1:]]
     direct = total([effect(rest, x), *alone])
-    induced = lambda pair: push(lambda pair: conditions(*pair, {}), (x, held), active.keep(pair))
+    induced = lambda pair: push(
+        lambda pair: conditions(pair[0], pair[1], {}), (x, held), active.keep(pair)
+    )
     shift = solve_differentiably(
         lambda pair: active.keep(induced(pair)[:2]),
         _solver(*lax.stop_gradient((problem, x, held)), plan, active, ok),
@@ -161,6 +167,13 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
 
 def _pushforward(function: Callable[[Any], Any], point: Any, tangent: Any) -> Any:
     return jax.jvp(function, (point,), (tangent,))[1]
+
+
+def _pushforward_by_matrix(function: Callable[[Any], Any], point: Any, tangent: Any) -> Any:
+    """For a function with a while_loop: its own JVP cannot be transposed, but a matrix's can."""
+    flat, unravel = ravel_pytree(point)
+    jacobians = jax.jacfwd(lambda flat: function(unravel(flat)))(flat)
+    return jax.tree.map(lambda jacobian: jacobian @ ravel_pytree(tangent)[0], jacobians)
 
 
 def _pushforward_by_transposing(function: Callable[[Any], Any], point: Any, tangent: Any) -> Any:

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like, while_loop
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
 from jaxlsq._linalg.saddle import (
     Saddle,
@@ -16,6 +15,7 @@ from jaxlsq._linalg.saddle import (
     saddle_of,
     tangent_of,
 )
+from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.factored import factored
 from jaxlsq._problem.objective import Objective
 from jaxlsq._solver.state import Point

@@ -249,7 +249,7 @@ class Careful:
         return status, last_step, escaping
 
     def _only_looks_redundant(self, point: Point, linear: survey.Linear, flat: Array) -> Array:
-        """Whether J had more rank at the start, or some rows still feel a direction that it lacks."""
+        """Whether J had more rank at the start, or some rows still feel its null space."""
         objective, eps = self.task.objective, epsilon(point.x)
 
         def look() -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match, take
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._linalg.box import projected_slope
+from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._solver.careful import Careful
 from jaxlsq._solver.first_order import FirstOrder
 from jaxlsq._solver.loop import Stage, iterate

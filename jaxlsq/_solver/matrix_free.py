@@ -1,9 +1,9 @@
 """The stage for many parameters: steps by conjugate gradients, with no matrix formed.
 
-Far from the answer a step is solved loosely. When the steps have nothing left to gain, one is solved
-tightly and undamped, to see whether the point is stationary. If it is, a solve from a scattered
-vector looks for negative curvature. A solve that stalls certifies nothing, so it cannot lead to a
-success.
+Far from the answer a step is solved loosely. When the steps have nothing left to gain, one is
+solved tightly and undamped, to see whether the point is stationary. If it is, a solve from a
+scattered vector looks for negative curvature. A solve that stalls certifies nothing, so it cannot
+lead to a success.
 """
 
 import dataclasses
@@ -47,7 +47,8 @@ _LOOSE_REDUCTION = 1e-3
 _STEP_ITERATIONS = 500
 _TIGHT_ITERATIONS = 3000
 _PROBE_ITERATIONS = 100
-# A loose step cannot tell how far the damping could fall, so it falls as slowly as in Nielsen's rule.
+# A loose step cannot tell how far the damping could fall, so it falls as slowly as in Nielsen's
+# rule.
 _DEEPEST_CUT = 1 / 3
 _BACK_OFF = 4
 
@@ -228,7 +229,7 @@ class MatrixFree:
     def _step(
         self, point: Point, memory: Memory, metric: Array, tight: Array
     ) -> tuple[Array, Array, Array]:
-        """The method's step, the gain that its model promises, and whether it was solved for in full."""
+        """The method's step, the gain that it promises, and whether it was solved for in full."""
         task, operators, x, eps = self.task, self.operators, point.x, epsilon(point.x)
         limits = Limits(_LOOSE_REDUCTION, 0.0, _LOOSE, _STEP_ITERATIONS)
         # A few parameters cost little to solve for in full, and may be badly conditioned.

@@ -24,6 +24,8 @@ _POOR_RATIO = 0.25
 _WEIGHTY_GAIN = 0.01
 # After this many rejections in a row the damping has grown by 2²¹, and the model is no use.
 _MOST_REJECTIONS = 6
+# A cautious descent has shed its first damping by this iteration.
+_PATIENCE = 40
 # A descent this long is in a valley where the careful stage's Hessian may help.
 _MOST_ITERATIONS = 500
 # Gauss–Newton steps converge linearly. Once they gain this little of the cost, and each gains more
@@ -131,6 +133,9 @@ class Quick:
             undamped |= damping * inner(step, metric * step) <= 0.1 * bend
         troubled = ~point.usable | ~is_well_conditioned(pivot)
         troubled |= (memory.rejections >= _MOST_REJECTIONS) | (run.iterations >= _MOST_ITERATIONS)
+        # Gains this small under a damping that will not fall mean that JᵀJ is a poor model.
+        grinding = (predicted <= _NEARLY_THERE * jnp.abs(point.cost)) & ~undamped
+        troubled |= grinding & (run.iterations >= _PATIENCE)
         lost = has_collapsed(point, run.trail, step) | ~(predicted > 0)
         if not task.objective.is_least_squares:
             # This may be an inflection, which only the careful stage's longer steps can pass.
@@ -167,7 +172,12 @@ class Quick:
             return *self.task.rule.step(minimiser, damping), damping, tries + 1
 
         finite = jnp.all(jnp.isfinite(memory.matrix))
-        start = (point.x, jnp.zeros_like(point.cost), memory.damping, jnp.int32(0))
+        start: tuple[Array, ...] = (
+            point.x,
+            jnp.zeros_like(point.cost),
+            memory.damping,
+            jnp.int32(0),
+        )
         step, pivot, damping, _ = while_loop(
             lambda s: finite & (s[1] <= 0) & (s[3] < _MOST_SHIFTS), shift, start
         )

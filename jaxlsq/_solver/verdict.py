@@ -35,7 +35,7 @@ class Newton(NamedTuple):
 
 
 def escape_length(run: Run, bend: Array, failures: Array, is_least_squares: bool) -> Array:
-    """How far to go along a direction of curvature `bend` < 0: at first, to gain a tenth of the cost."""
+    """How far to go along curvature `bend` < 0: at first, to gain a tenth of the cost."""
     height = jnp.abs(run.point.cost)
     if not is_least_squares:
         height = positive_or_one(jnp.maximum(height, jnp.abs(run.trail.first_cost)))

@@ -1,1 +1,1 @@
-"""Covariances and bands."""
+"""Covariances and quantiles."""

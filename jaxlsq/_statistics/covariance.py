@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, positive_or_one, vary_like
-from jaxlsq._batching.schedule import each_fit
 from jaxlsq._linalg.dense import diagonal, product
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
+from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solve.answer import group_size
@@ -64,7 +64,7 @@ class _Constants(NamedTuple):
 
     inverse: Inverse
     condition: Array
-    count: Array  # of the real residuals that carry weight
+    residuals: Array  # the number of real ones that carry weight
 
 
 def statistics(

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
-from jaxlsq._batching.kernels import fused
+from jaxlsq._lowering.kernels import fused
 
 T = TypeVar("T")
 

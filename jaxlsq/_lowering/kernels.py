@@ -7,8 +7,8 @@ marks those calls with an attribute, and this module sets the same mark on every
 On the circle benchmarks that makes compiling about three times as fast, and the fits two to
 three times as fast on half of the cores.
 
-The mark is not a documented interface. So it is used only with the versions of XLA that were tested,
-only around operations known to be safe inside it, and never if JAXLSQ_FUSE=0.
+The mark is not a documented interface. So it is used only with the versions of XLA that were
+tested, only around operations known to be safe inside it, and never if JAXLSQ_FUSE=0.
 """
 
 import math
@@ -40,13 +40,15 @@ _SHORT_SUM = 12
 _MANY_ROWS = 256
 
 _ARITHMETIC = frozenset(
-    """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
     broadcast_in_dim cbrt ceil clamp complex concatenate conj convert_element_type copy copy_p cos
     cosh digamma div dot_general eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or optimization_barrier
-    pad pow pvary real reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    reshape rev round rsqrt select_n sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack xor""".split()
+    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or
+    optimization_barrier pad pow pvary real reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    """.split()
 )
 # These move a small window of an array of any size.
 _WINDOWS = frozenset({"dynamic_slice", "dynamic_update_slice"})
@@ -163,7 +165,11 @@ class _Fuser:
         elif name == "cond":
             results = lax.switch(args[0], calls, *args[1:])
         elif name == "dot_general" and inside:
-            results = [_product(*args, params["dimension_numbers"], equation.outvars[0].aval.dtype)]
+            results = [
+                _product(
+                    args[0], args[1], params["dimension_numbers"], equation.outvars[0].aval.dtype
+                )
+            ]
         elif name == "reduce_sum" and _is_short_sum(equation):
             results = [_sum_of_slices(*args, *params["axes"])]
         elif name == "scan" and (inside or not self.fits(equation)):
@@ -184,7 +190,7 @@ def _factors_of_sums(jaxpr: Any) -> set[Any]:
 
 
 def _is_window_on_large(equation: Any) -> bool:
-    """A kernel copies an array that it updates, unless the loop that owns the array is inside too."""
+    """A kernel copies an array that it updates, unless the array's loop is inside it too."""
     name = equation.primitive.name
     return name in _WINDOWS and math.prod(equation.invars[0].aval.shape) >= _MANY_ROWS
 
@@ -197,7 +203,7 @@ def _is_short_sum(equation: Any) -> bool:
 
 
 def _sum_of_slices(array: Array, axis: int) -> Array:
-    """As plain additions, a short sum fuses with its neighbours and is vectorised along the rows."""
+    """As plain additions, a short sum fuses with its neighbours and is vectorised."""
     terms = [lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis])]
     return sum(terms[1:], terms[0])
 
@@ -240,7 +246,7 @@ def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
     call = lambda *given: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
     *results, witness = mlir.lower_fun(call)(inner, *(operands[i] for i in kept))
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    attributes = {key: ir.StringAttr.get(value) for key, value in marks.items()}
+    attributes: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in marks.items()}
     if kept and "callee" in witness.owner.attributes:
         witness.owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
     return results

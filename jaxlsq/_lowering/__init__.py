@@ -1,0 +1,1 @@
+"""How fits are scheduled and compiled on each platform."""

@@ -1,0 +1,188 @@
+"""From what the user passes to the numbers to draw."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlsq._api import inputs
+from jaxlsq._api.build import build_problem
+from jaxlsq._api.solution import Solution
+from jaxlsq._arrays import own_arithmetic
+from jaxlsq._problem.layout import Layout
+from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.state import History
+from jaxlsq._solver.status import Status
+
+if TYPE_CHECKING:
+    pass
+
+# Points evaluated at once, so that the memory is this multiple of the data's, not the grid's.
+_POINTS_AT_ONCE = 64
+# The options of `least_squares` that change the cost.
+_COST_OPTIONS = ("sigma", "mask", "loss", "f_scale")
+
+
+def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+    x, y = (np.asarray(inputs.as_array(values), float) for values in (x, y))
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(
+            f"x and y must be vectors of one length; got shapes {x.shape} and {y.shape}."
+        )
+    return x, y
+
+
+def checked_circle(circle: Any, name: str) -> np.ndarray:
+    if isinstance(circle, Solution):
+        check_single(circle, name)
+        circle = circle.x
+    try:
+        values = [circle[key] for key in ("r", "cx", "cy")] if isinstance(circle, dict) else circle
+        return np.asarray(values, float).reshape(3)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be (r, cx, cy), a dict with those keys, or a Solution that holds either; "
+            f"got {circle!r}."
+        ) from error
+
+
+def check_single(solution: Any, name: str) -> None:
+    if not isinstance(solution, Solution):
+        raise TypeError(f"{name} must be a Solution, not {type(solution).__name__}.")
+    if np.ndim(solution.cost):
+        raise ValueError(
+            f"{name} holds a batch of fits. Take one with jax.tree.map(lambda a: a[i], solutions)."
+        )
+
+
+def by_label(solutions: Any, name: str, label: str) -> Mapping[str, Solution]:
+    if isinstance(solutions, Solution):
+        return {label: solutions}
+    if not isinstance(solutions, Mapping) or not solutions:
+        raise TypeError(f"{name} must be a Solution, or a dict of one or more of them by label.")
+    return solutions
+
+
+def label_with_status(label: str, solution: Any) -> str:
+    """The label, with the status of a failure, so that no picture passes one off as a result."""
+    if not isinstance(solution, Solution) or solution.success:
+        return str(label)
+    return f"{label} ({Status(int(solution.status)).name})"
+
+
+def history_of(solution: Solution, name: str) -> History:
+    """The rows of the history that were filled."""
+    check_single(solution, name)
+    if solution.history is None:
+        raise ValueError(f"{name} has no history. Solve with history=True.")
+    filled = ~np.isnan(solution.history.cost)
+    return jax.tree.map(lambda rows: np.asarray(rows)[filled], solution.history)
+
+
+def track_of(solution: Solution, name: str, names: list[str]) -> np.ndarray:
+    rows, own = table_of(history_of(solution, name).x)
+    if own != names:
+        raise ValueError(f"{name} has the parameters {listed(own)}, but x has {listed(names)}.")
+    return rows
+
+
+def flattened(parameters: Any) -> np.ndarray:
+    return Layout.of(parameters).flatten(jax.tree.leaves(parameters), float)
+
+
+def table_of(stack: Any) -> tuple[np.ndarray, list[str]]:
+    """Parameters with a leading axis, as a row for each entry and a name for each column."""
+    layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], leaf.dtype), stack))
+    columns = []
+    for leaf, is_complex in zip(jax.tree.leaves(stack), layout.complex, strict=True):
+        leaf = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+        columns += [leaf.real, leaf.imag] if is_complex else [leaf]
+    return np.concatenate(columns, axis=1, dtype=float), names_of(layout)
+
+
+def names_of(layout: Layout) -> list[str]:
+    template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(template):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        entries = [f"{stem}{list(at) if at else ''}" for at in np.ndindex(layout.shapes[leaf])]
+        parts = ("Re ", "Im ") if layout.complex[leaf] else ("",)
+        names += [part + entry for part in parts for entry in entries]
+    return names
+
+
+def listed(names: list[str]) -> str:
+    # About a line of an error message.
+    return ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
+
+
+def choose_parameters(chosen: Any, names: list[str], count: int, argument: str) -> list[int]:
+    """The flat indices of `count` parameters that are given by index or by name."""
+    if chosen is None and len(names) == count:
+        return list(range(count))
+    wanted = "one" if count == 1 else "two"
+    advice = f"{argument} must choose {wanted} of {listed(names)}, by index or by name"
+    if isinstance(chosen, str) or not hasattr(chosen, "__len__") or len(chosen) != count:
+        raise ValueError(f"{advice}; got {chosen!r}.")
+    found = []
+    for choice in chosen:
+        if isinstance(choice, numbers.Integral) and -len(names) <= int(choice) < len(names):
+            found.append(int(choice) % len(names))
+        elif isinstance(choice, str) and choice in names:
+            found.append(names.index(choice))
+        else:
+            raise ValueError(f"{advice}; got {choice!r}.")
+    if len(set(found)) < count:
+        raise ValueError(f"{advice}; got {names[found[0]]} twice.")
+    return found
+
+
+def checked_spans(given: Any, shape: tuple[int, ...], advice: str) -> np.ndarray:
+    message = f"{advice}, finite and with low < high; got {given!r}."
+    try:
+        spans = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(message) from error
+    if spans.shape != shape or not np.all(np.isfinite(spans)) or np.any(np.diff(spans) <= 0):
+        raise ValueError(message)
+    return spans
+
+
+def problem_for(
+    fun: Callable[..., Any], x: Any, args: Any, scalar: bool, options: dict[str, Any], **limits: Any
+) -> Problem:
+    """The problem as the solver would see it, so that the cost drawn is the cost minimised."""
+    if unknown := sorted(options.keys() - set(() if scalar else _COST_OPTIONS)):
+        raise TypeError(
+            f"Unexpected keyword arguments: {', '.join(unknown)}. The cost of residuals takes "
+            f"{', '.join(_COST_OPTIONS)}, and a scalar cost takes none."
+        )
+    if isinstance(x, Solution):
+        check_single(x, "x")
+        x = x.x
+    return build_problem(
+        fun, x, args, is_least_squares=not scalar, start_name="x", **options, **limits
+    )
+
+
+@jax.jit
+def evaluate_on(problem: Problem, indices: Array, points: Array) -> Array:
+    """A row for each point: the cost, the worst inequality or bound, and then the equalities."""
+    count = int(problem.is_equality.sum())
+
+    def at(point: Array) -> Array:
+        x = problem.parameters.at[indices].set(point.astype(problem.parameters.dtype))
+        values = problem.constraints(x)
+        excess = [values[count:]]
+        if (box := problem.box) is not None:
+            excess += [box.lower - x, x - box.upper]
+        worst = jnp.max(jnp.concatenate(excess), initial=-jnp.inf)
+        return jnp.hstack([problem.objective.cost(x), worst, values[:count]])
+
+    with own_arithmetic():
+        return lax.map(at, points, batch_size=_POINTS_AT_ONCE)
