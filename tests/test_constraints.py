@@ -142,6 +142,17 @@ def test_statuses_of_scalar_problems(method):
     assert fits.violation[4] >= 0.49
 
 
+def test_the_first_barrier_does_not_drive_a_good_start_away():
+    t = np.linspace(0, 8, 60)
+    model = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t)
+    fun, ineq = lambda p: model(p) - model([3, 2, 1.5, 0.4]), lambda p: 6 * p[3] - p[1]
+    fit = least_squares(fun, [3, 2, 1.5, 0.3], ineq=ineq, constraint_method=Barrier())
+    on_the_edge = lambda q: fun([q[0], 6 * q[2], q[1], q[2]])
+    a, b, rate = scipy.optimize.least_squares(on_the_edge, [3, 1.5, 0.4], xtol=1e-14, ftol=1e-14).x
+    assert fit.success
+    assert_allclose(fit.x, [a, 6 * rate, b, rate], rtol=1e-6)
+
+
 def test_quadratic_penalty_path():
     weights = np.array([0.1, 1, 10, 1e4])
     fit = nearest_point([2, 0], constraint_method=Penalty(weights), history=True)

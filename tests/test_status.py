@@ -149,6 +149,19 @@ def test_a_model_collapsed_onto_one_point_is_not_a_redundancy():
     assert np.all(~fits.success | np.isclose(fits.cost, fits.cost[0]))
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_sliding_along_a_valley_is_not_a_redundancy(dtype):
+    t = np.linspace(0, 5, 200, dtype=dtype)
+    fun = lambda p, t, y: p[0] + p[1] * jnp.exp(-p[2] * t) - y
+    fit = lambda start, mask: least_squares(fun, start, (t, 1000 + 5 * np.exp(-t)), mask=mask)
+    starts = np.array(
+        [[990, 3, 2], [990, 3, 2], [1100, -100, -0.01], [1200, -190, -0.02], [1, 1, 1]]
+    )
+    fits = jax.vmap(fit)(starts.astype(dtype), np.arange(5) != 1)
+    assert fits.status[:2].tolist() == [0, Status.DEGENERATE]  # the second has no data left
+    assert np.all(fits.cost[fits.success] < 1e-5)
+
+
 def test_a_model_that_is_always_nan():
     fit = least_squares(lambda x: x * jnp.nan, 1.0)
     assert (fit.status, fit.iterations, fit.x) == (Status.NON_FINITE, 0, 1)

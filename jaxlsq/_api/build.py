@@ -121,6 +121,8 @@ def spread_over(value: Any, layout: Layout, name: str, of: str, default: Any = N
     """
     template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
     if isinstance(template, dict) and isinstance(value, dict) and default is not None:
+        if unknown := [key for key in value if key not in template]:
+            raise ValueError(f"{name} names {unknown}, but the keys of {of} are {list(template)}.")
         value = dict.fromkeys(template, default) | value
     whole = value is None or is_scalar(value) or jax.tree_util.treedef_is_leaf(layout.structure)
     try:

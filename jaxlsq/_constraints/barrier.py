@@ -21,7 +21,8 @@ _KINDS: dict[str, tuple[Function, float]] = {
     "inverse": (lambda g: -1 / g, 0.01),
     "truncated-log": (lambda g: jnp.where(g > -1, -jnp.log(-g) - g - 1, 0), 0.1),
 }
-# The first barrier pushes with this share of the objective's own variation.
+# The first barrier pushes with this share of what the objective has to gain. A stronger one can
+# drive the point out of its basin, since the logarithm has no lower bound.
 _FIRST_SHARE = 0.1
 # The search for an inner point asks for this clearance, relative to each constraint's scale, and
 # for this much less each time that the region proves too thin.
@@ -79,7 +80,7 @@ def _equalities(is_equality: np.ndarray, weight: Array) -> tuple[Array, Array]:
 
 
 def _first_weight(inverse: bool, scales: Scales, values: Array, is_equality: np.ndarray) -> Array:
-    weight = _FIRST_SHARE * scales.objective / len(values)
+    weight = _FIRST_SHARE * scales.gain / len(values)
     if inverse and not is_equality.all():
         return weight * _FIRST_SHARE * jnp.min(scales.constraints[np.sum(is_equality) :])
     return weight

@@ -59,7 +59,10 @@ class Conditions:
         metric = jnp.maximum(curvature, borrowed / sizes**2)
         reach = positive_or_one(times(columns.T, sizes) + jnp.abs(values))
         compliance = times(columns.T**2, 1 / metric) + values**2 / variation
-        scales = Scales(sizes, variation, reach, 1 / positive_or_one(compliance))
+        gain = jnp.minimum(slope, cost) if self.objective.is_least_squares else slope
+        # At the objective's own minimum there is nothing to gain, and any small weight will do.
+        gain = jnp.maximum(finite_or_zero(gain), epsilon(x) ** 0.5 * variation)
+        scales = Scales(sizes, variation, reach, gain, 1 / positive_or_one(compliance))
         return scales, values, self._terms(columns, x, sizes)
 
     def _terms(self, columns: Array, x: Array, sizes: Array) -> Array:

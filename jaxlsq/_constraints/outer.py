@@ -191,10 +191,10 @@ class Outer:
         factor, diverged = self.treatment.factor, found.inner == Status.DIVERGED
         done = found.settled | (old.rounds + 1 >= _MOST_ROUNDS_A_WEIGHT) | (factor is None)
         slow = ~found.settled & (found.error > _ENOUGH_PROGRESS * old.error)
-        # A penalty that fails to hold the objective down is raised at once, like the tightness.
+        # A penalty too weak, or a barrier too strong, to hold the point changes at once.
         change = jnp.where(
             diverged,
-            max(factor or 1, 1) ** 2,
+            (factor or 1) ** 2,
             jnp.where(done, factor or 1, jnp.ones_like(old.weight)),
         )
         # Nine tenths, since even a hopeless violation creeps down as the weight rises.

@@ -20,6 +20,7 @@ class Scales(NamedTuple):
     parameters: Array
     objective: Array  # how much it changes when the parameters change by their own size
     constraints: Array  # the same for each constraint
+    gain: Array  # how much the objective could fall within that distance, at most
     stiffness: Array  # for each constraint, the weight that curves as much as the objective does
 
 

@@ -16,6 +16,7 @@ class Factor(NamedTuple):
     rows: Array
     target: Array
     unresolved: Array  # directions in which rounding hid J; a better basis reveals them
+    sharp: Array  # even the smallest singular value has kept half of its digits
 
 
 class Basis(NamedTuple):
@@ -49,7 +50,7 @@ def factor_by_qr(jacobian: Array, residuals: Array) -> Factor:
     size = jacobian.shape[1]
     upper = jnp.linalg.qr(jnp.column_stack([jacobian, residuals]), mode="r")[:size]
     upper = jnp.pad(upper, ((0, size - upper.shape[0]), (0, 0)))
-    return Factor(upper[:, :size], upper[:, size], jnp.zeros((), jnp.int32))
+    return Factor(upper[:, :size], upper[:, size], jnp.zeros((), jnp.int32), jnp.array(True))
 
 
 def factor_by_gram(gram: Array, projection: Array, basis: Basis) -> Factor:
@@ -69,7 +70,8 @@ def factor_by_gram(gram: Array, projection: Array, basis: Basis) -> Factor:
     roots = jnp.sqrt(jnp.maximum(values, floor))
     rows = roots[:, None] * vectors.T * lengths[None, :] @ basis.rotation.T * basis.scale[None, :]
     target = jnp.where(values > floor, vectors.T @ (projection / divisor) / roots, 0)
-    return Factor(rows, target, jnp.sum(values <= floor, dtype=jnp.int32))
+    unresolved = jnp.sum(values <= floor, dtype=jnp.int32)
+    return Factor(rows, target, unresolved, jnp.min(values) > epsilon(gram) ** 0.5)
 
 
 def spectrum_of(factor: Factor, scale: Array, live: Array) -> Spectrum:

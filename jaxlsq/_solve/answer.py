@@ -88,15 +88,21 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
         result = Answer(
             x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
         )
-    if box is None:
-        return result
-    # Bounds that were traced could not be checked when the call was made.
-    crossed = jnp.any(box.lower > box.upper)
-    return result._replace(
-        status=first_match([(crossed, Status.INFEASIBLE)], result.status),
-        violation=jnp.maximum(result.violation, jnp.max(box.lower - box.upper, initial=0)),
-        differentiable=result.differentiable & ~crossed,
-    )
+    return _vetoed(problem, result)
+
+
+def _vetoed(problem: Problem, result: Answer) -> Answer:
+    """Fail a fit whose inputs were void. Being traced, they could not be checked in the call."""
+    cases, violation = [], result.violation
+    if (box := problem.box) is not None:
+        cases.append((jnp.any(box.lower > box.upper), Status.INFEASIBLE))
+        violation = jnp.maximum(violation, jnp.max(box.lower - box.upper, initial=0))
+    if problem.weights.mask is not None or problem.weights.sigma is not None:
+        # With no data left every point has zero cost, and none of them is a fit.
+        cases.append((~jnp.any(problem.counted) & (result.status == 0), Status.DEGENERATE))
+    status = first_match(cases, result.status)
+    differentiable = result.differentiable & (status == result.status)
+    return result._replace(status=status, violation=violation, differentiable=differentiable)
 
 
 def _nothing_to_solve(problem: Problem, task: Task) -> Answer:

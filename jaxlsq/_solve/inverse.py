@@ -81,7 +81,7 @@ def _pseudoinverse(
         rows = jnp.where(free[None, :], factor.rows / tangent.scale[None, :], 0)
         rows = jnp.concatenate([rows - rows @ tangent.across, tangent.normals])
         point = Point(x, zero, x, jnp.sum(rows**2, axis=0))
-        factor = Factor(rows, jnp.zeros(len(rows), x.dtype), factor.unresolved)
+        factor = factor._replace(rows=rows, target=jnp.zeros(len(rows), x.dtype))
         curvature, _ = survey_residuals(point, factor, tangent.along(tangent.scaled(second)), free)
     else:
         reduced = tangent.along(tangent.scaled(gram + second)) + tangent.across
@@ -109,5 +109,5 @@ def _accurate_factor(objective: Objective, x: Array, free: Array) -> Factor:
         return Basis(scale, rotation), factor._replace(rows=jnp.where(finite, factor.rows, jnp.nan))
 
     basis = Basis.identity(x)
-    empty = Factor(basis.rotation, x, jnp.int32(0))
+    empty = Factor(basis.rotation, x, jnp.int32(0), jnp.array(False))
     return lax.fori_loop(0, _PASSES, refine, vary_like(x, (basis, empty)))[1]

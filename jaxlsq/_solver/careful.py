@@ -75,7 +75,9 @@ class Careful:
         x, rule = run.trial, self.task.rule
         basis, zero, none = Basis.identity(x), jnp.zeros((), x.dtype), jnp.int32(0)
         no = jnp.array(False)
-        factor = Factor(basis.rotation, x, none) if self.task.objective.is_least_squares else None
+        factor = (
+            Factor(basis.rotation, x, none, no) if self.task.objective.is_least_squares else None
+        )
         local = Local(factor, basis.rotation, no, zero)  # placeholders until the first evaluation
         cautious = self.task.guarded and rule.scaled
         damping = zero + (CAUTIOUS_DAMPING if cautious else rule.first_damping)

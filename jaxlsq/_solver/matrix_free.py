@@ -51,6 +51,8 @@ _PROBE_ITERATIONS = 100
 # rule.
 _DEEPEST_CUT = 1 / 3
 _BACK_OFF = 4
+# Gauss–Newton steps may converge slowly, so even this small a fall of the decrement is progress.
+_CLOSER = 0.99
 
 
 class Memory(NamedTuple):
@@ -169,7 +171,9 @@ class MatrixFree:
         spent |= jnp.abs(point.cost) <= eps**2 * jnp.abs(run.trail.first_cost)
         # Along an asymptote the decrement falls for ever, so there it is no sign of progress.
         closer = (
-            solved & (newton.decrement < memory.lowest / 2) & ~has_run_away(point.x, task.start)
+            solved
+            & (newton.decrement < _CLOSER * memory.lowest)
+            & ~has_run_away(point.x, task.start)
         )
         # A tight solve is costly, so each that fails lengthens the wait for the next.
         failed = tight & ~solved

@@ -24,7 +24,7 @@ def default_tolerance(like: Array) -> float:
 def step_tolerance(tol: Array, exact: Array | bool = True) -> Array:
     """How small the last step must be. Newton's step squares the error, so √tol suffices."""
     tol = jnp.maximum(tol, epsilon(tol))
-    return jnp.where(exact, jnp.sqrt(tol), tol**0.75)
+    return jnp.where(exact, jnp.sqrt(tol), tol)
 
 
 def scaled_norm(point: Point, vector: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
 from jaxlsq._linalg.decompose import eigenvectors, inverse_factor
-from jaxlsq._linalg.dense import diagonal, restrict, solve_positive
+from jaxlsq._linalg.dense import diagonal, rank_tolerance, restrict, solve_positive
 from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
 from jaxlsq._solver.state import Point
 from jaxlsq._solver.stopping import residual_noise
@@ -99,14 +99,16 @@ def survey_residuals(
     # Unequal weights keep the null vectors from cancelling in any symmetric way.
     null = rotation @ jnp.where(kept, 0, jnp.sqrt(jnp.arange(1, len(kept) + 1, dtype=scale.dtype)))
     absent = jnp.sum(~live, dtype=jnp.int32)
+    # A blurred pass resolves singular values only down to √eps. A sharp one sees them clear of the
+    # rank tolerance, through which they sink when a fit slides along a valley.
+    surely_real = jnp.where(factor.sharp, scale.dtype.type(8 * rank_tolerance(scale)), eps**0.25)
     linear = Linear(
         rows=stiffness[:, None] * rotation.T * scale[None, :],
         target=target,
         step=-directions @ (target / stiffness),
         basis=Basis(scale, rotation),
         null=jnp.where(jnp.abs(null) > eps**0.4, null / scale, 0),
-        # One pass resolves singular values down to √eps, so those above eps^¼ are surely real.
-        nullity=jnp.sum(values < eps**0.25, dtype=jnp.int32) + absent,
+        nullity=jnp.sum(values < surely_real, dtype=jnp.int32) + absent,
         resolved=factor.unresolved <= jnp.sum(~kept, dtype=jnp.int32) + absent,
     )
     return curvature, linear
