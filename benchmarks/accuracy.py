@@ -137,6 +137,8 @@ def constrained_by(method):
 
 def on_hock_schittkowski(everything):
     problems = hock_schittkowski.PROBLEMS
+    if everything:
+        problems = dict(list(problems.items())[::4])
     print(
         f"\nHock-Schittkowski: of {len(problems)}, feasible to 1e-6 and within 1e-5 of the best "
         "known"
@@ -164,7 +166,11 @@ if __name__ == "__main__":
         "sets", nargs="*", default=["nist", "minpack", "hs"], help="nist, minpack, hs"
     )
     parser.add_argument("--seeds", type=int, default=3, help="draws of the scattered NIST starts")
-    parser.add_argument("--every-method", action="store_true", help="also Penalty and Barrier")
+    parser.add_argument(
+        "--every-method",
+        action="store_true",
+        help="compare with Penalty and Barrier, on every fourth problem",
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's overflows on the way

@@ -26,9 +26,9 @@ from jaxlsq._solver.task import Rule, Task
 MOST_WEIGHTS = 60
 # Rounds that one weight may take to settle its multipliers.
 _MOST_ROUNDS_A_WEIGHT = 40
-# Held constraints are weighted this many times `Scales.stiffness`, and each round then divides the
-# multipliers' error by about as much. More would narrow the valley that the first round follows.
-_FIRST_TIGHTNESS = 10.0
+# Held constraints are first weighted this many times `Scales.stiffness`. Tighter ones narrow the
+# valley that the first round follows, and trap it in the nearest corner of the feasible set.
+_FIRST_TIGHTNESS = 1.0
 # A round that fails to cut their error to this share raises the tightness tenfold.
 _ENOUGH_PROGRESS = 0.1
 # An inner descent this long is crawling, and does better to start again with new multipliers.

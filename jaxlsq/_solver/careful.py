@@ -179,7 +179,6 @@ class Careful:
             fresh=retry,
             retried=retry,
             use_second=jnp.array(task.rule.exact),
-            nullity=jnp.int32(len(point.x)),
         )
         status = first_match([(retry, Phase.CAREFUL)], status)
         return jnp.where(retry, task.start, trial), status, choose(retry, again, memory)
@@ -203,12 +202,11 @@ class Careful:
         numb = jnp.any(
             free & ~jnp.asarray(task.unread) & (point.diagonal == 0) & (diagonal(local.second) == 0)
         )
-        flat = curvature.flat > 0
-        numb |= flat & has_run_away(point.x, task.start)
         saddle = curvature.is_negative
         may_leave = saddle & (memory.escapes < MOST_ESCAPES) & task.rule.descends
         if linear is None:
             root, last_step, underflowed = jnp.array(False), newton.step, jnp.array(False)
+            numb |= (curvature.flat > 0) & has_run_away(point.x, task.start)
             # A saddle's own value may be zero, and then nothing is small beside it.
             height = jnp.maximum(jnp.abs(point.cost), jnp.abs(trail.first_cost))
             escaping = may_leave & (arrived | stuck | (newton.decrement <= tau**2 * height))
@@ -216,12 +214,13 @@ class Careful:
             gauss = Newton(linear.step, jnp.sum(linear.target**2))
             root = is_root(point, trail, gauss, tau, memory.idle)
             last_step = jnp.where(root, gauss.step, newton.step)
-            arrived &= linear.resolved
+            arrived &= linear.trusted
             underflowed = (
                 numb & (point.cost == 0) & (local.magnitude > 0) & ~jnp.any(trail.last > 0)
             )
+            numb |= has_run_away(jnp.where(linear.null != 0, point.x, 0), task.start)
             if not task.is_subproblem:
-                numb |= curvature.flat > memory.nullity
+                numb |= (curvature.flat > memory.nullity) | linear.fringe
             if not task.is_subproblem and not task.objective.is_costly:
                 numb |= self._only_looks_redundant(point, linear, arrived * curvature.flat)
             if not task.rule.exact:

@@ -207,7 +207,7 @@ class MatrixFree:
         blind = jnp.all(point.diagonal == 0) & (not task.rule.exact)
         escaping = (bend < 0) & (memory.escapes < MOST_ESCAPES) & ~blind & task.rule.descends
         numb = jnp.any(free & ~jnp.asarray(task.unread) & (point.diagonal == 0))
-        numb |= has_run_away(point.x, task.start, 0.75)
+        numb |= has_run_away(point.x, task.start, 0.75) & (not fitting)
         adrift = (memory.idle >= SLOWED) & has_run_away(point.x, task.start)
         failed_step = (memory.rejections > 0) & (not task.rule.descends)
         status = first_match(

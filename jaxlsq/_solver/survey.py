@@ -58,7 +58,8 @@ class Linear(NamedTuple):
     basis: Basis
     null: Array  # a direction that J cannot see, if there is one
     nullity: Array  # how many there may be, counting doubtful ones
-    resolved: Array
+    trusted: Array  # no weak direction's part in the verdict rests on rounding
+    fringe: Array  # a singular value has only just sunk out of sight, as it does along a valley
 
 
 def survey_scalar(point: Point, hessian: Array, free: Array) -> Curvature:
@@ -102,6 +103,10 @@ def survey_residuals(
     # A blurred pass resolves singular values only down to √eps. A sharp one sees them clear of the
     # rank tolerance, through which they sink when a fit slides along a valley.
     surely_real = jnp.where(factor.sharp, scale.dtype.type(8 * rank_tolerance(scale)), eps**0.25)
+    resolved = factor.unresolved <= jnp.sum(~kept, dtype=jnp.int32) + absent
+    # J promises a real gain here, and only a curvature as small as its own error denies it.
+    murky = (jnp.abs(diagonal(bend)) > values**2) & (jnp.abs(diagonal(bend)) < eps**0.5)
+    murky &= target**2 > eps**0.5 * point.cost
     linear = Linear(
         rows=stiffness[:, None] * rotation.T * scale[None, :],
         target=target,
@@ -109,7 +114,10 @@ def survey_residuals(
         basis=Basis(scale, rotation),
         null=jnp.where(jnp.abs(null) > eps**0.4, null / scale, 0),
         nullity=jnp.sum(values < surely_real, dtype=jnp.int32) + absent,
-        resolved=factor.unresolved <= jnp.sum(~kept, dtype=jnp.int32) + absent,
+        trusted=resolved & ~jnp.any(murky),
+        # A true redundancy leaves a singular value of an epsilon or two.
+        fringe=(factor.unresolved == 0)
+        & jnp.any(~kept & (spectrum.values > rank_tolerance(scale) / 3)),
     )
     return curvature, linear
 
