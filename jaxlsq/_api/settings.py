@@ -11,6 +11,7 @@ from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
 from jaxlsq._methods import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
 from jaxlsq._problem.layout import is_scalar, namespace
+from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import derivative_modes
 from jaxlsq._solve.answer import Plan
@@ -35,9 +36,8 @@ _CONSTRAINED_FACTOR = 5
 _FIRST_ORDER_FACTOR = 20
 # Past this many parameters the n³ of a dense step outweighs the iterations of a matrix-free one.
 _LARGEST_DENSE = 1000
-# Nor is a dense step the default where J alone would take this much memory.
-_LARGEST_JACOBIAN_BYTES = 2**31
 # Dense work that needs more than this is refused, rather than left to exhaust the memory.
+# The default goes matrix-free at half of it.
 _MOST_DENSE_BYTES = 2**33
 # The n × n matrices that a dense solve, or a covariance, holds at once.
 _DENSE_MATRICES = 10
@@ -120,7 +120,18 @@ def choose_settings(
                 f"This method needs second derivatives of {label}, and JAX has none. "
                 "Use least_squares with method='lm'."
             )
-    matrix_free = _is_matrix_free(problem, method, constrained, statistics)
+    matrix_free = _is_matrix_free(problem, method)
+    if statistics:
+        instead = (
+            "Leave it off. For the variance of a few quantities, differentiate them by the data."
+        )
+        _refuse_if_too_dense(problem, "statistics=True", instead)
+    if constrained:
+        instead = "Use bounds, or add the constraints to the residuals as a penalty."
+        _refuse_if_too_dense(problem, "eq or ineq", instead)
+    if not matrix_free:
+        instead = "Use linear_solver='cg' with LevenbergMarquardt, GaussNewton or Newton."
+        _refuse_if_too_dense(problem, f"method={method!r}", instead)
     return Settings(
         method,
         constraint_method or augmented_lagrangian.AugmentedLagrangian(),
@@ -129,48 +140,27 @@ def choose_settings(
     )
 
 
-def _is_matrix_free(problem: Problem, method: Any, constrained: bool, statistics: bool) -> bool:
-    size = len(problem.parameters) - (problem.removed or b"").count(1)
-    solver = getattr(
-        method, "linear_solver", "auto" if optimiser.is_optimiser(method) else "cholesky"
-    )
-    # A few columns are summed as they are made, and never stored.
-    jacobian = problem.fun.program.output.size * size * problem.parameters.dtype.itemsize
-    jacobian *= size > 8 or solver == "qr"
-    large = size > _LARGEST_DENSE or (size > 100 and jacobian > _LARGEST_JACOBIAN_BYTES)
-    matrix_free = solver == "cg" or (
-        solver == "auto" and (large or problem.preconditioner is not None)
-    )
-    if statistics:
-        refuse_if_too_dense(
-            problem,
-            "statistics=True",
-            "Leave it off. For the variance of a few quantities, differentiate them by the data.",
-        )
-    if constrained:
-        refuse_if_too_dense(
-            problem,
-            "eq or ineq",
-            "Use bounds, or add the constraints to the residuals as a penalty.",
-        )
-    if not matrix_free and size > 8:
-        refuse_if_too_dense(
-            problem,
-            f"linear_solver={solver!r}",
-            "Use linear_solver='cg' with LevenbergMarquardt, GaussNewton or Newton.",
-        )
-    return matrix_free
+def _is_matrix_free(problem: Problem, method: Any) -> bool:
+    default = "auto" if optimiser.is_optimiser(method) else "cholesky"
+    solver = getattr(method, "linear_solver", default)
+    large = problem.size > _LARGEST_DENSE or _dense_bytes(problem) > _MOST_DENSE_BYTES // 2
+    return solver == "cg" or (solver == "auto" and (large or problem.preconditioner is not None))
 
 
-def refuse_if_too_dense(problem: Problem, what: str, instead: str) -> None:
-    size = len(problem.parameters) - (problem.removed or b"").count(1)
-    rows, itemsize = problem.fun.program.output.size, problem.parameters.dtype.itemsize
-    needed = itemsize * size * (_DENSE_MATRICES * size + rows * (size > 8))
-    if needed > _MOST_DENSE_BYTES:
+def _dense_bytes(problem: Problem) -> int:
+    """The memory for n × n matrices, and for J unless its columns are summed as they are made."""
+    size = problem.size
+    rows = problem.fun.program.output.size if size > MOST_FUSED_COLUMNS else 0
+    return problem.parameters.dtype.itemsize * size * (_DENSE_MATRICES * size + rows)
+
+
+def _refuse_if_too_dense(problem: Problem, what: str, instead: str) -> None:
+    if (needed := _dense_bytes(problem)) > _MOST_DENSE_BYTES:
+        square = problem.parameters.dtype.itemsize * problem.size**2
         raise ValueError(
-            f"{what} needs dense matrices over {size:,} parameters and {rows:,} residuals: about "
+            f"{what} needs dense matrices over {problem.size:,} parameters: about "
             f"{needed / 1e9:,.1f} GB of memory, of which each n × n matrix takes "
-            f"{itemsize * size**2 / 1e9:,.1f} GB. {instead}"
+            f"{square / 1e9:,.1f} GB. {instead}"
         )
 
 

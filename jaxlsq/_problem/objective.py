@@ -19,7 +19,7 @@ from jaxlsq._problem.traced import Modes
 # Fusing repeats the function's code once for each column of J, or each entry of the Hessian, and
 # keeps n²/2 running sums in registers. Past these sizes a stored J and a matrix product are
 # faster, and compile sooner.
-_MOST_FUSED_COLUMNS = 8
+MOST_FUSED_COLUMNS = 8
 _MOST_FUSED_EQUATIONS = 1200
 
 
@@ -50,7 +50,7 @@ class Term:
         copies = size if order == 1 else size * (size + 1)
         short = copies * self.equations <= _MOST_FUSED_EQUATIONS
         smooth = order == 1 or self.modes.second is not None
-        return self.modes.forward and smooth and size <= _MOST_FUSED_COLUMNS and short
+        return self.modes.forward and smooth and size <= MOST_FUSED_COLUMNS and short
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """The value and the transposed Jacobian, with a row for each parameter."""

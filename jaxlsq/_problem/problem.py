@@ -47,6 +47,11 @@ class Problem:
     preconditioner: Traced | None = None  # of the parameters, a vector and a shift
 
     @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.parameters) - (self.removed or b"").count(1)
+
+    @property
     def start(self) -> Array:
         return self.unknowns(self.parameters)
 

@@ -19,7 +19,7 @@ from jaxlsq._arrays import is_inexact
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 
-# Enough for a session's worth of models, while a loop over ever new ones cannot fill the memory.
+# Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256
 # XLA does not fuse these into a sum over the rows, so a copy for each column would gain nothing.
 _UNFUSABLE = frozenset(

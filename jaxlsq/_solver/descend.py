@@ -32,12 +32,13 @@ class Descent(NamedTuple):
     history: History | None
 
 
-def descend(task: Task, wanted: Array | bool = True) -> Descent:
-    """Minimise the task's objective. A fit that is not `wanted` costs no iterations."""
-    return _finish(task, run_stages(task, wanted))
+def descend(task: Task) -> Descent:
+    """Minimise the task's objective."""
+    return _finish(task, run_stages(task))
 
 
 def run_stages(task: Task, wanted: Array | bool = True) -> Run:
+    """Iterate until the run has a status. One that is not `wanted` costs no iterations."""
     rule = task.rule
     stages: list[Stage] = []
     if rule.optimiser is not None:
@@ -67,9 +68,8 @@ def final_status(task: Task, run: Run) -> Array:
     status = run.status
     ended = (status == Status.STALLED) | (status == Status.DEGENERATE)
     ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= _LONG_RUN)
-    gone = has_run_away(jnp.maximum(abs(run.best_x), abs(run.point.x)), task.start) | has_plunged(
-        run.best_cost, run.trail.first_cost
-    )
+    furthest = jnp.maximum(jnp.abs(run.best_x), jnp.abs(run.point.x))
+    gone = has_run_away(furthest, task.start) | has_plunged(run.best_cost, run.trail.first_cost)
     return first_match([(ended & gone, Status.DIVERGED)], status)
 
 
