@@ -22,10 +22,13 @@ from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
 # A bold descent is abandoned when a step that promised over 1% of the cost gives under this share.
 _POOR_RATIO = 0.25
 _WEIGHTY_GAIN = 0.01
+# The most that the damping may fall in one step.
+_BOLD_CUT = 0.01
+_CAUTIOUS_CUT = 1 / 3
 # After this many rejections in a row the damping has grown by 2²¹, and the model is no use.
 _MOST_REJECTIONS = 6
 # A cautious descent has shed its first damping by this iteration.
-_PATIENCE = 40
+_PATIENCE = 50
 # A descent this long is in a valley where the careful stage's Hessian may help.
 _MOST_ITERATIONS = 500
 # Gauss–Newton steps converge linearly. Once they gain this little of the cost, and each gains more
@@ -101,7 +104,7 @@ class Quick:
         retreat = poor & ~memory.cautious & ~memory.fresh & (task.guarded and task.rule.scaled)
         accepted = memory.fresh | (task.accepts(trial, ratio) & ~retreat)
         rejections = jnp.where(accepted | retreat, 0, memory.rejections + 1)
-        cut = jnp.where(memory.cautious, 0.1, ratio.dtype.type(0.01))
+        cut = jnp.where(memory.cautious, _CAUTIOUS_CUT, ratio.dtype.type(_BOLD_CUT))
         outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
         damping = jnp.where(memory.fresh, memory.damping, task.rule.adapt(memory.damping, outcome))
         return accepted, memory._replace(

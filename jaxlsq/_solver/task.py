@@ -18,9 +18,9 @@ Minimiser = Callable[[Array], tuple[Array, Array]]
 
 # Any real share of the predicted gain is worth keeping. The damping reacts to a poor one.
 _ACCEPTABLE_RATIO = 1e-4
-# With the first damping of a cautious descent, 1e-3, this makes changing a parameter by its own
-# size cost as much as the whole residual. Anything from 10 to 100 solves as many NIST starts.
-_CAUTION = 30.0
+# With the first damping of a cautious descent, 1e-3, this makes changing a parameter by a third of
+# its size cost as much as the whole residual. From 30 to 1,000 it solves about as many NIST starts.
+_CAUTION = 100.0
 CAUTIOUS_DAMPING = 1e-3
 # A step that shrinks a parameter's influence by more than this may strand it on a plateau.
 _EVAPORATION = 0.1
