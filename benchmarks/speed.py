@@ -132,6 +132,10 @@ def constraints():
         f"  {solution.success.mean():.0%} converged, {loop / seconds:.0f} times as fast as a loop "
         "over SLSQP"
     )
+    for method in (jaxlsq.Penalty(), jaxlsq.Barrier()):
+        fit = jax.vmap(ours(circle_residual, ineq=disc, constraint_method=method))
+        _, solution = beside_plain(f"  the same by {type(method).__name__}()", fit, work)
+        print(f"  {solution.success.mean():.0%} converged")
 
 
 def derivatives():

@@ -14,6 +14,10 @@ from tests import distributed_worker as worker
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="JAX has no gloo on Windows")
 
 
+# The processes are started once, by one worker.
+pytestmark = pytest.mark.xdist_group("hosts")
+
+
 @pytest.fixture(scope="module")
 def hosts(tmp_path_factory):
     """What each process found."""

@@ -47,7 +47,8 @@ def _push(closed: Any, args: Sequence[Any], is_tangent: Sequence[bool]) -> list[
         flags = [not isinstance(a, core.Literal) and a in tangents for a in equation.invars]
         if any(flags):
             tangents.update(equation.outvars)
-        values.update(zip(equation.outvars, _apply(equation, given, flags), strict=True))
+        with equation.ctx.manager:  # this holds the mesh for which it was traced
+            values.update(zip(equation.outvars, _apply(equation, given, flags), strict=True))
     return read(values, jaxpr.outvars)
 
 

@@ -21,7 +21,7 @@ from jaxlsq._solver.stopping import (
 # Iterations without progress after which rounding, and not the damping, is the likely cause;
 SLOWED = 6
 # and after which the damping has swept its whole range, so that nothing is left to try.
-STUCK = 50
+STUCK = 25
 # Each failed step along negative curvature is followed by one a quarter as long. After this many,
 # the gain on offer is below rounding.
 MOST_ESCAPES = 12
