@@ -48,6 +48,7 @@ def test_no_fixed_push_off_the_bound():
     assert_allclose(fit.x, 1e-12, rtol=1e-8)
 
 
+@pytest.mark.collection
 def test_never_evaluated_outside_the_box():
     seen = []
 
@@ -89,6 +90,7 @@ def test_bounded_linear_problems_agree_with_scipy(size):
 
 
 @pytest.mark.parametrize("method", AUTOMATIC, ids=str)
+@pytest.mark.collection
 def test_random_convex_problems_meet_the_kkt_conditions(method):
     """Ellipsoids, planes and bounds that differ between fits, from starts mostly outside."""
     rng, count, size = np.random.default_rng(0), 30, 4
@@ -247,6 +249,7 @@ def test_hock_schittkowski(number):
 @pytest.mark.parametrize(
     "optimiser", [optax.lbfgs(), optax.adam(0.05), optax.sgd(0.2)], ids=["lbfgs", "adam", "sgd"]
 )
+@pytest.mark.collection
 def test_optax_alone_and_inside_a_penalty_or_barrier(optimiser):
     fit = lambda c: least_squares(
         lambda x: jnp.exp(x) - c, [0, 0], method=optimiser, bounds=(-1, 0.5)

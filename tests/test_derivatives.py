@@ -72,6 +72,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.collection
 def test_second_order_in_both_modes(kind):
     @jax.jit
     def outputs(q):

@@ -11,11 +11,10 @@ import pytest
 
 from tests import distributed_worker as worker
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="JAX has no gloo on Windows")
-
-
-# The processes are started once, by one worker.
-pytestmark = pytest.mark.xdist_group("hosts")
+pytestmark = [
+    pytest.mark.skipif(sys.platform == "win32", reason="JAX has no gloo on Windows"),
+    pytest.mark.xdist_group("hosts"),  # so that one worker starts the processes, once
+]
 
 
 @pytest.fixture(scope="module")
