@@ -45,7 +45,7 @@ def entries(tree: Any, batch_axes: int = 0) -> Iterator[tuple[str, np.ndarray]]:
     """Each number of a pytree under a readable name, with the batch axes first."""
     leaves = map(np.asarray, jax.tree.leaves(tree))
     values = (leaf[(..., *at)] for leaf in leaves for at in np.ndindex(leaf.shape[batch_axes:]))
-    return zip(Layout.of(tree, batch_axes).as_real().names, values, strict=True)
+    return zip(Layout.of(tree, batch_axes).as_real().names(), values, strict=True)
 
 
 def table(header: list[str], rows: Iterator[list[str]]) -> list[str]:
@@ -86,7 +86,7 @@ def _one(solution: Any) -> list[str]:
         f"reduced chi-square {float(stats.reduced_chi2):.6g}, condition "
         f"{float(stats.condition):.3g}"
     )
-    names, correlation = Layout.of(solution.x).names, np.asarray(stats.correlation)
+    names, correlation = list(Layout.of(solution.x).names()), np.asarray(stats.correlation)
     strong = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1))
     if len(strong):
         pairs = ([f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}"] for i, j in strong)

@@ -149,7 +149,11 @@ def _is_matrix_free(problem: Problem, method: Any) -> bool:
 
 
 def _dense_bytes(problem: Problem) -> int:
-    """The memory for n × n matrices, and for J unless its columns are summed as they are made."""
+    """The memory for n × n matrices and for J.
+
+    A J of few columns does not count. It is either never stored, or about as large as the
+    intermediates that a matrix-free step would keep in its place.
+    """
     size = problem.size
     rows = problem.fun.program.output.size if size > MOST_FUSED_COLUMNS else 0
     return problem.parameters.dtype.itemsize * size * (_DENSE_MATRICES * size + rows)

@@ -90,9 +90,13 @@ class ChunksOnCores(Chunks):
         super().__init__(call, item, (device,), rows)
         self.size, self._threads, self._parts = size, _threads(cores), weakref.WeakSet[Future]()
 
+    @functools.cached_property
+    def _executable(self) -> Callable[..., Any]:
+        settings = repr(jax.config.values)
+        return _compiled(self.item.computation, self.devices[0], self.rows, settings)
+
     def launch(self, start: int, stop: int) -> Pending:
-        settings, wide = repr(jax.config.values), jax.enable_x64.value
-        program = _compiled(self.item.computation, self.devices[0], self.rows, settings)
+        program, wide = self._executable, jax.enable_x64.value
         shared, sources = self._shared, self.call.sources.values()
 
         def compute(rows: list[Any]) -> list[np.ndarray]:

@@ -241,9 +241,15 @@ class Outer:
         if self.treatment.factor is None and rule.optimiser is None:
             budget = jnp.minimum(budget, _LONGEST_INNER)
         control = dataclasses.replace(control, max_iterations=budget, history_rows=0, verbose=False)
-        operators = self.task.operators and Operators(objective)
-        parts = objective, rule, x, control, self.task.unread, operators, self.task.in_groups
-        return Task(*parts, is_subproblem=True)
+        return dataclasses.replace(
+            self.task,
+            objective=objective,
+            rule=rule,
+            start=x,
+            control=control,
+            operators=self.task.operators and Operators(objective),
+            is_subproblem=True,
+        )
 
     def _weight(self, index: Array, automatic: Array) -> Array:
         if self.schedule is None:

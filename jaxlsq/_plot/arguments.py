@@ -92,7 +92,7 @@ def table_of(stack: Any) -> tuple[np.ndarray, list[str]]:
     for leaf, is_complex in zip(jax.tree.leaves(stack), layout.complex, strict=True):
         leaf = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
         columns += [leaf.real, leaf.imag] if is_complex else [leaf]
-    return np.concatenate(columns, axis=1, dtype=float), layout.names
+    return np.concatenate(columns, axis=1, dtype=float), list(layout.names())
 
 
 def listed(names: list[str]) -> str:

@@ -65,7 +65,7 @@ def draw_cost(
         The axes.
     """
     problem = _problem_for(fun, x, args, scalar, options)
-    names = problem.layout.names
+    names = list(problem.layout.names())
     (index,) = choose_parameters(None if parameter is None else [parameter], names, 1, "parameter")
     low, high = checked_spans(span, (2,), "span must be (low, high)")
     values = np.linspace(low, high, CURVE_POINTS)
@@ -120,7 +120,7 @@ def draw_contours(
         The axes.
     """
     problem = _problem_for(fun, x, args, scalar, options, bounds=bounds, eq=eq, ineq=ineq)
-    names = problem.layout.names
+    names = list(problem.layout.names())
     indices = choose_parameters(parameters, names, 2, "parameters")
     limits = checked_spans(spans, (2, 2), "spans must be ((low, high), (low, high))")
     solutions = {} if paths is None else by_label(paths, "paths", "path")

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -55,19 +56,16 @@ class Layout:
         pairs = zip(self.shapes, self.complex, strict=True)
         return sum(math.prod(shape) * (1 + is_complex) for shape, is_complex in pairs)
 
-    @property
-    def names(self) -> list[str]:
-        """A readable name for each entry of the vector."""
+    def names(self) -> Iterator[str]:
+        """A readable name for each entry of the vector. A report reads only the first few."""
         template = jax.tree.unflatten(self.structure, range(len(self.shapes)))
-        names = []
         for path, leaf in jax.tree.leaves_with_path(template):
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
             if not path or isinstance(path[0], jax.tree_util.SequenceKey):
                 stem = "x" + jax.tree_util.keystr(path)
-            entries = [f"{stem}{list(at) if at else ''}" for at in np.ndindex(self.shapes[leaf])]
-            parts = ("Re ", "Im ") if self.complex[leaf] else ("",)
-            names += [part + entry for part in parts for entry in entries]
-        return names
+            for part in ("Re ", "Im ") if self.complex[leaf] else ("",):
+                for at in np.ndindex(self.shapes[leaf]):
+                    yield f"{part}{stem}{list(at) if at else ''}"
 
     def flatten(self, leaves: list[Any], dtype: Any) -> Any:
         xp = namespace(leaves)

@@ -123,13 +123,7 @@ def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, 
         raise TypeError(
             f"{name} must take the parameters and then each of the {len(args)} args: {error}"
         ) from error
-    if "dynamic_slice" in (equation.primitive.name for equation in closed.jaxpr.eqns):
-        if found := index_out_of_range(closed.jaxpr, len(leaves)):
-            raise ValueError(
-                f"{name} reads entry {found[0]} of parameters that have {found[1]} entries. Give "
-                "the start one for each parameter, or read it with p.at[i].get(mode='clip')."
-            )
-    return _split(closed, leaves, data, outputs[0])
+    return _split(closed, name, leaves, data, outputs[0])
 
 
 def _takes(fun: Callable[..., Any], count: int) -> bool:
@@ -155,7 +149,15 @@ def _checked_layout(result: Any, name: str) -> Layout:
     return Layout.of(result)
 
 
-def _split(closed: Any, leaves: list[Any], data: list[Any], output: Layout) -> Traced:
+def _check_indices(jaxpr: Any, name: str, count: int) -> None:
+    if found := index_out_of_range(jaxpr, count):
+        raise ValueError(
+            f"{name} reads entry {found[0]} of parameters that have {found[1]} entries. Give "
+            "the start one for each parameter, or read it with p.at[i].get(mode='clip')."
+        )
+
+
+def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: Layout) -> Traced:
     jaxpr, count = closed.jaxpr, len(leaves)
     operands = (*closed.consts, *data)
     boundary = count + len(closed.consts)
@@ -171,6 +173,7 @@ def _split(closed: Any, leaves: list[Any], data: list[Any], output: Layout) -> T
     with _programs_lock:
         program = _programs.get(key)
     if program is None:
+        _check_indices(jaxpr, name, count)
         # Tracing again makes the constants into inputs, so the cache keeps no data alive.
         standalone = jax.make_jaxpr(run)(*leaves, *operands)
         found = frozenset(walker.primitives), walker.equations, walker.deepest_product

@@ -21,7 +21,7 @@ from jaxlsq._constraints.treatment import true_limits
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
 from jaxlsq._lowering.schedule import each_fit
-from jaxlsq._problem.objective import Objective, stacked, total
+from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solve.answer import Answer, Plan, answer, group_size
 from jaxlsq._solve.inverse import invert_at
@@ -43,6 +43,12 @@ class Active(NamedTuple):
 
     def keep(self, pair: Pair) -> Pair:
         return jnp.where(self.free, pair[0], 0), jnp.where(self.rows, pair[1], 0)
+
+    def jacobian(self, constraints: Term, x: Array) -> Array:
+        """That of the constraints, with a row of zeros for each that does not bind."""
+        if not len(self.rows):
+            return jnp.zeros((0, len(x)), x.dtype)
+        return jnp.where(self.rows[:, None], constraints.jacobian(x)[1].T, 0)
 
 
 def active_at(problem: Problem, result: Answer, plan: Plan) -> Active:
@@ -197,9 +203,8 @@ def _solver(
 
     def factorise() -> Any:
         clean = problem.without_masked_nans(x)
-        rows, extra = jnp.zeros((0, len(x)), x.dtype), jnp.zeros((len(x), len(x)), x.dtype)
+        rows, extra = active.jacobian(clean.constraints, x), jnp.zeros((len(x), len(x)), x.dtype)
         if len(held):
-            rows = jnp.where(active.rows[:, None], clean.constraints.jacobian(x)[1].T, 0)
             extra = clean.constraints.weighted_hessian(x, held)
         merit = _merit(clean, plan)
         return invert_at(merit, x, active.free, rows, extra, wanted).saddle

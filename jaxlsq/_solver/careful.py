@@ -228,7 +228,7 @@ class Careful:
             escaping = may_leave & (arrived | stuck)
             # Among residuals that are rounding noise, so is the curvature.
             saddle &= residual_norm(point) > 2 * residual_noise(point)
-        broken = ~point.usable | ((memory.ledger.rejections > 0) & (not task.rule.descends))
+        broken = memory.ledger.is_broken(task, point)
         faded = underflowed | (
             (root | arrived) & is_creeping(point, trail, last_step, task.objective.box)
         )

@@ -30,6 +30,10 @@ class Ledger(NamedTuple):
         """Whether the trial is a step of the method's own."""
         return ~self.fresh & ~self.escaping
 
+    def is_broken(self, task: Task, point: Point) -> Array:
+        """As in `Signs`. A method that takes every step rejects only one that is not finite."""
+        return ~point.usable | ((self.rejections > 0) & (not task.rule.descends))
+
     def after_trial(
         self,
         task: Task,

@@ -151,6 +151,8 @@ class MatrixFree:
         free = free_coordinates(task.objective.box, point.x, point.gradient)
         # Newton's own solve stops short at negative curvature, so look there when it is idle too.
         asked = (arrived | (task.rule.exact & memory.tight & ~solved)) & ~root
+        # The search for curvature is apart from the step here, so unlike the dense stage's `Probe`
+        # it can look behind a bound without a further iteration.
         loose = jnp.zeros_like(free)
         if task.probes_bounds:
             loose = loosely_held(point, task.objective.box, step_tolerance(task.control.tol))
@@ -160,7 +162,7 @@ class MatrixFree:
         numb = jnp.any(free & ~jnp.asarray(task.unread) & (point.diagonal == 0))
         numb |= has_run_away(point.x, task.start, 0.75) & (not fitting)
         adrift = (ledger.idle >= SLOWED) & has_run_away(point.x, task.start)
-        broken = ~point.usable | ((ledger.rejections > 0) & (not task.rule.descends))
+        broken = ledger.is_broken(task, point)
         faded = (root | arrived) & is_creeping(point, trail, newton.step, task.objective.box)
         # Curvature that no step could use may lie beyond the bounds.
         saddle = (bend < 0) & ~jnp.any(loose)

@@ -15,6 +15,10 @@ from jaxlsq._solver.state import Point, Trail
 # Steps have contracted when they are this share of the longest. On an asymptote they stay within
 # the 350 e-foldings that it takes the cost to underflow.
 CONTRACTED = 1e-3
+# A long sum is off by tens of epsilon.
+_SUM_ROUNDING = 32
+# Residuals this many times their rounding noise have two digits that can be believed.
+_CLEAR_OF_NOISE = 100
 
 
 def default_tolerance(like: Array) -> float:
@@ -43,11 +47,11 @@ def residual_noise(point: Point) -> Array:
 
 
 def cost_noise(point: Point, is_least_squares: bool) -> Array:
-    """A change in the cost below this means nothing. A long sum is off by tens of epsilon."""
+    """A change in the cost below this means nothing."""
     size = scaled_norm(point, point.x)
     # A scalar may be a small difference of terms as large as its curvature times x².
     partner = residual_norm(point) + 4 * epsilon(size) * size if is_least_squares else size
-    return epsilon(size) * (32 * jnp.abs(point.cost) + 4 * partner * size)
+    return epsilon(size) * (_SUM_ROUNDING * jnp.abs(point.cost) + 4 * partner * size)
 
 
 def actual_gain(old: Point, new: Point, noise: Array) -> Array:
@@ -125,12 +129,12 @@ def is_creeping(point: Point, trail: Trail, step: Array, box: Box | None) -> Arr
     # made, was the arrival at a regular minimum.
     norm = residual_norm(point)
     shows = (jnp.sqrt(point.diagonal) * stride > eps**0.5 * norm) & (point.gradient != 0)
-    striding &= ~shows | is_slow(trail, step) | (norm < 100 * residual_noise(point))
+    striding &= ~shows | is_slow(trail, step) | (norm < _CLEAR_OF_NOISE * residual_noise(point))
     if box is not None:
         # A bound that stops a stride which still pays has made a true minimum.
-        pays = jnp.abs(point.gradient) * stride > 32 * eps * jnp.abs(point.cost)
+        pays = jnp.abs(point.gradient) * stride > _SUM_ROUNDING * eps * jnp.abs(point.cost)
         striding &= free_coordinates(box, point.x, point.gradient) | ~pays
-    unseen = jnp.abs(trail.last_cost - point.cost) <= 32 * eps * height
+    unseen = jnp.abs(trail.last_cost - point.cost) <= _SUM_ROUNDING * eps * height
     return unseen & jnp.any(striding & has_faded(point, trail))
 
 

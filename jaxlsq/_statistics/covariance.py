@@ -74,7 +74,7 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
         free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
         active = active._replace(free=free)
     objective = Objective(residuals=(_residuals(problem, x, as_scipy),), box=box)
-    rows, wanted = _active_rows(problem, x, active), jnp.all(jnp.isfinite(x))
+    rows, wanted = active.jacobian(problem.constraints, x), jnp.all(jnp.isfinite(x))
     inverse = invert_at(objective, x, active.free, rows, None, wanted)
     parts = 1 + any(problem.fun.program.output.complex)
     count = parts * jnp.sum(problem.counted, dtype=jnp.int32)
@@ -145,19 +145,13 @@ def _residuals(problem: Problem, x: Array, as_scipy: bool) -> Term:
     return problem.measured.then(lambda residuals: weights * residuals)
 
 
-def _active_rows(problem: Problem, x: Array, active: Active) -> Array:
-    if not len(active.rows):
-        return jnp.zeros((0, len(x)), x.dtype)
-    return jnp.where(active.rows[:, None], problem.constraints.jacobian(x)[1].T, 0)
-
-
 def _unscaled_covariance(
     problem: Problem, x: Array, active: Active, saddle: Saddle, as_scipy: bool
 ) -> Array:
     """(JᵀJ)⁻¹ along the active constraints. `saddle` gives the value, and J only the derivative."""
     clean = problem.without_masked_nans(lax.stop_gradient(x))
     columns = _residuals(clean, x, as_scipy).jacobian(x)[1]
-    gram, rows = columns @ columns.T, _active_rows(problem, x, active)
+    gram, rows = columns @ columns.T, active.jacobian(problem.constraints, x)
 
     def apply(pair: Pair) -> Pair:
         step, pull = active.keep(pair)
