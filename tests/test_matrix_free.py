@@ -130,3 +130,24 @@ def test_bundle_adjustment_example(monkeypatch, capsys):
     example = Path(__file__).parents[1] / "examples" / "bundle_adjustment.py"
     assert runpy.run_path(str(example), run_name="__main__")["solution"].cost <= 1.335e4
     assert "8.509124" in capsys.readouterr().out
+
+
+def test_one_heavy_row_does_not_hide_the_others():
+    y = np.random.default_rng(0).normal(size=1500)
+    fit = lambda weight: least_squares(
+        lambda x: (x - y, weight * (x.sum() - 1)), np.zeros_like(y), max_iterations=100
+    )
+    fits = jax.vmap(fit)(10.0 ** np.arange(4, 13))
+    assert fits.success[:3].all()
+    for x in fits.x[fits.success]:
+        assert_allclose(x, y - (y.sum() - 1) / len(y), atol=1e-5)
+
+
+def test_a_stiff_spline_converges():
+    size, stiffness = 1500, 1000
+    y = np.sin(np.linspace(0, 9, size)) + 0.01 * np.random.default_rng(0).normal(size=size)
+    fit = least_squares(lambda x: (x - y, stiffness * jnp.diff(x, 2)), np.zeros(size))
+    bending = stiffness * np.diff(np.eye(size), 2, axis=0)
+    assert fit.success
+    expected = np.linalg.solve(np.eye(size) + bending.T @ bending, y)
+    assert_allclose(fit.x, expected, atol=1e-8)

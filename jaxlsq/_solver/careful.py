@@ -12,21 +12,21 @@ from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, first_match, positive_or_one, take
 from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
-from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.dense import diagonal, inner
 from jaxlsq._linalg.factor import Basis, Factor
-from jaxlsq._problem.factored import factored, residual_curvature, share_that_feels
+from jaxlsq._problem.factored import factored, residual_curvature
 from jaxlsq._solver import survey
 from jaxlsq._solver.ledger import Ledger
 from jaxlsq._solver.quick import quadratic_model
+from jaxlsq._solver.redundancy import only_looks_redundant
 from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import (
     actual_gain,
     has_run_away,
-    is_creeping,
     is_settled,
     loosely_held,
+    may_ignore_slopes,
     residual_noise,
     residual_norm,
     step_tolerance,
@@ -38,8 +38,10 @@ from jaxlsq._solver.verdict import (
     Newton,
     Probe,
     Signs,
+    ends_at_zero,
     escape_length,
     has_arrived,
+    is_illusion,
     is_root,
 )
 
@@ -153,13 +155,16 @@ class Careful:
             loose = loosely_held(point, box, step_tolerance(task.control.tol))
             free |= loose & memory.probe.running
         if local.factor is None:
-            curvature, linear = survey.survey_scalar(point, local.second, free), None
+            lenient = may_ignore_slopes(point, run.trail)
+            curvature, linear = survey.survey_scalar(point, local.second, free, lenient), None
         else:
             curvature, linear = survey.survey_residuals(point, local.factor, local.second, free)
             nullity = jnp.minimum(memory.nullity, linear.nullity)
             memory = memory._replace(basis=linear.basis, nullity=nullity)
         closer = curvature.decrement < memory.ledger.lowest / 2
-        memory = memory._replace(ledger=memory.ledger.after_survey(curvature.decrement, closer))
+        memory = memory._replace(
+            ledger=memory.ledger.after_survey(point.x, curvature.decrement, closer)
+        )
         status, last_step, escaping = self._verdict(run, memory, curvature, linear, free)
         if task.probes_bounds:
             way_down = curvature.is_negative & (memory.ledger.escapes < MOST_ESCAPES)
@@ -176,7 +181,12 @@ class Careful:
         retry = (status > Status.NON_FINITE) & ~memory.retried
         retry &= run.iterations < task.control.max_iterations
         ledger = ledger._replace(damping=jnp.full_like(predicted, CAUTIOUS_DAMPING), fresh=retry)
-        again = memory._replace(ledger=ledger, retried=retry, use_second=jnp.array(task.rule.exact))
+        again = memory._replace(
+            ledger=ledger,
+            basis=Basis.identity(point.x),
+            retried=retry,
+            use_second=jnp.array(task.rule.exact),
+        )
         status = first_match([(retry, Phase.CAREFUL)], status)
         return jnp.where(retry, task.start, trial), status, choose(retry, again, memory)
 
@@ -191,11 +201,10 @@ class Careful:
         """The status, the step that finishes a success, and whether to leave a saddle."""
         task, point, trail, local = self.task, run.point, run.trail, memory.local
         tau, idle = step_tolerance(task.control.tol, local.exact), memory.ledger.idle
-        newton = Newton(
-            curvature.step if task.rule.descends else curvature.signed_step, curvature.decrement
-        )
+        step = curvature.step if task.rule.descends else curvature.signed_step
+        newton = Newton(step, curvature.decrement, ends_at_zero(task, run, step))
         in_valley = linear is not None and ~is_settled(point, trail, linear.step, _VALLEY_STEP)
-        arrived = has_arrived(point, trail, newton, tau, idle, in_valley)
+        arrived = has_arrived(point, trail, newton, tau, memory.ledger, in_valley)
         stuck = idle >= STUCK
         numb = jnp.any(
             free & ~jnp.asarray(task.unread) & (point.diagonal == 0) & (diagonal(local.second) == 0)
@@ -204,12 +213,13 @@ class Careful:
         may_leave = saddle & (memory.ledger.escapes < MOST_ESCAPES) & task.rule.descends
         if linear is None:
             root, last_step, underflowed = jnp.array(False), newton.step, jnp.array(False)
+            arrived &= ~curvature.slides
             numb |= (curvature.flat > 0) & has_run_away(point.x, task.start)
             # A saddle's own value may be zero, and then nothing is small beside it.
             height = jnp.maximum(jnp.abs(point.cost), jnp.abs(trail.first_cost))
             escaping = may_leave & (arrived | stuck | (newton.decrement <= tau**2 * height))
         else:
-            gauss = Newton(linear.step, jnp.sum(linear.target**2))
+            gauss = Newton(linear.step, jnp.sum(linear.target**2), newton.at_zero)
             root = is_root(point, trail, gauss, tau, idle)
             last_step = jnp.where(root, gauss.step, newton.step)
             arrived &= linear.trusted
@@ -217,10 +227,11 @@ class Careful:
                 numb & (point.cost == 0) & (local.magnitude > 0) & ~jnp.any(trail.last > 0)
             )
             numb |= has_run_away(jnp.where(linear.null != 0, point.x, 0), task.start)
+            numb |= linear.fringe
             if not task.is_subproblem:
-                numb |= (curvature.flat > memory.nullity) | linear.fringe
-            if not task.is_subproblem and not task.objective.is_costly:
-                numb |= self._only_looks_redundant(point, linear, arrived * curvature.flat)
+                numb |= curvature.flat > memory.nullity
+            if not task.objective.is_costly:
+                numb |= only_looks_redundant(task, point.x, linear.null, arrived * curvature.flat)
             if not task.rule.exact:
                 # Where J is all zero, a method built on it has nothing to go by.
                 blind = jnp.all(point.diagonal == 0)
@@ -229,25 +240,10 @@ class Careful:
             # Among residuals that are rounding noise, so is the curvature.
             saddle &= residual_norm(point) > 2 * residual_noise(point)
         broken = memory.ledger.is_broken(task, point)
-        faded = underflowed | (
-            (root | arrived) & is_creeping(point, trail, last_step, task.objective.box)
-        )
+        faded = underflowed | ((root | arrived) & is_illusion(task, run, last_step))
         signs = Signs(broken, faded, root, escaping, arrived, stuck, numb, saddle)
         trapped = arrived & ((idle > 1) | (not task.rule.descends))
         return signs.status((trapped, Status.STALLED)), last_step, escaping
-
-    def _only_looks_redundant(self, point: Point, linear: survey.Linear, flat: Array) -> Array:
-        """Whether J had more rank at the start, or some rows still feel its null space."""
-        objective, eps = self.task.objective, epsilon(point.x)
-
-        def look() -> Array:
-            felt = share_that_feels(objective, point.x, linear.null)
-            start, gram = quadratic_model(objective, self.task.start, exact=False)
-            scale = positive_or_one(jnp.sqrt(start.diagonal))
-            values, _ = eigenvectors(finite_or_zero(gram / scale[:, None] / scale[None, :]))
-            return (felt > eps**0.5) | (flat > jnp.sum(values < eps**0.5))
-
-        return lax.cond(flat > 0, look, lambda: flat > 0)
 
     def _step(
         self,

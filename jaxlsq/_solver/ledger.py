@@ -19,11 +19,12 @@ class Ledger(NamedTuple):
     escapes: Array  # such trials that failed
     idle: Array  # iterations since the last sign of progress
     lowest: Array  # the smallest decrement in that time
+    anchor: Array  # the point at the start of that time
 
     @classmethod
     def opened(cls, like: Array, damping: float) -> "Ledger":
         zero, none, no = jnp.zeros((), like.dtype), jnp.int32(0), jnp.array(False)
-        return cls(zero + damping, zero, zero, none, ~no, no, none, none, zero + jnp.inf)
+        return cls(zero + damping, zero, zero, none, ~no, no, none, none, zero + jnp.inf, like)
 
     @property
     def is_ordinary(self) -> Array:
@@ -63,8 +64,11 @@ class Ledger(NamedTuple):
             lowest=jnp.where(progress, jnp.inf, self.lowest),
         )
 
-    def after_survey(self, decrement: Array, closer: Array) -> "Ledger":
+    def after_survey(self, x: Array, decrement: Array, closer: Array) -> "Ledger":
         """The cost can be too coarse to show the progress that a `closer` decrement still does."""
+        idle = jnp.where(closer, 0, self.idle)
         return self._replace(
-            idle=jnp.where(closer, 0, self.idle), lowest=jnp.where(closer, decrement, self.lowest)
+            idle=idle,
+            lowest=jnp.where(closer, decrement, self.lowest),
+            anchor=jnp.where(idle == 0, x, self.anchor),
         )

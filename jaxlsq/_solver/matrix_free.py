@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, positive_or_one, vary_like
 from jaxlsq._linalg.box import free_coordinates, move, step_within
-from jaxlsq._linalg.dense import inner
+from jaxlsq._linalg.dense import inner, rank_tolerance
 from jaxlsq._linalg.iterative import Limits, conjugate_gradients, scattered
 from jaxlsq._problem.operators import Operators, Sketch
 from jaxlsq._solver.ledger import Ledger
@@ -23,9 +23,9 @@ from jaxlsq._solver.state import Point, Run
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import (
     has_run_away,
-    is_creeping,
     is_stationary,
     loosely_held,
+    residual_noise,
     residual_norm,
     scaled_norm,
     step_tolerance,
@@ -37,8 +37,10 @@ from jaxlsq._solver.verdict import (
     STUCK,
     Newton,
     Signs,
+    ends_at_zero,
     escape_length,
     has_arrived,
+    is_illusion,
     is_root,
 )
 
@@ -51,6 +53,8 @@ _LOOSE_REDUCTION = 1e-3
 _STEP_ITERATIONS = 500
 _TIGHT_ITERATIONS = 3000
 _PROBE_ITERATIONS = 100
+# Iterations times parameters. A smaller problem can afford a longer solve, as a stiff spline needs.
+_TIGHT_WORK = 70_000_000
 # A loose step cannot tell how far the damping could fall, so it falls at Nielsen's slow rate.
 _DEEPEST_CUT = 1 / 3
 _BACK_OFF = 4
@@ -114,19 +118,17 @@ class MatrixFree:
         tight, metric = memory.tight | stuck, task.metric(run, cautious=True, lasting=False)
         step, predicted, solved = self._step(point, memory, metric, tight)
         slope = -inner(point.gradient, step)
-        newton, solved = Newton(step, jnp.abs(slope)), solved & tight
-        status, escape, escaping = self._verdict(run, memory, newton, solved)
+        decrement, solved = jnp.abs(slope), solved & tight
+        status, escape, escaping = self._verdict(run, memory, step, decrement, solved)
 
-        spent = is_stationary(
-            point, newton.decrement, jnp.maximum(task.control.tol**0.5, eps**0.25)
-        )
+        spent = is_stationary(point, decrement, jnp.maximum(task.control.tol**0.5, eps**0.25))
         # At a singular zero, the gain on offer stays a large share of the cost.
         spent |= jnp.abs(point.cost) <= eps**2 * jnp.abs(run.trail.first_cost)
         # Along an asymptote the decrement falls for ever, so there it is no sign of progress.
-        closer = solved & (newton.decrement < _CLOSER * memory.ledger.lowest)
+        closer = solved & (decrement < _CLOSER * memory.ledger.lowest)
         closer &= ~has_run_away(point.x, task.start)
         effective = slope / positive_or_one(inner(step, metric * step))
-        ledger = memory.ledger.after_survey(newton.decrement, closer)
+        ledger = memory.ledger.after_survey(point.x, decrement, closer)
         # A tight solve is costly, so each that fails lengthens the wait for the next.
         failed = tight & ~solved
         wait = jnp.where(failed, memory.patience, memory.wait)
@@ -140,14 +142,20 @@ class MatrixFree:
         return move(task.objective.box, point.x, jnp.where(escaping, escape, step)), status, memory
 
     def _verdict(
-        self, run: Run, memory: Memory, newton: Newton, solved: Array
+        self, run: Run, memory: Memory, step: Array, decrement: Array, solved: Array
     ) -> tuple[Array, Array, Array]:
         """The status, a step along negative curvature, and whether to take it."""
         task, point, trail, ledger = self.task, run.point, run.trail, memory.ledger
         fitting, stuck = task.objective.is_least_squares, ledger.idle >= STUCK
         tau = step_tolerance(task.control.tol, exact=False)
+        newton = Newton(step, decrement, ends_at_zero(task, run, step))
         root = solved & fitting & is_root(point, trail, newton, tau, ledger.idle)
-        arrived = solved & has_arrived(point, trail, newton, tau, ledger.idle)
+        arrived = solved & has_arrived(point, trail, newton, tau, ledger)
+        if fitting:
+            # A step that dwarfs the residuals, along which the model sees no gain, lies where
+            # `least_shift` outweighs the curvature. The true step there may be of any length.
+            blur = residual_noise(point) / epsilon(step) ** 0.25
+            arrived &= scaled_norm(point, step) <= residual_norm(point) + blur
         free = free_coordinates(task.objective.box, point.x, point.gradient)
         # Newton's own solve stops short at negative curvature, so look there when it is idle too.
         asked = (arrived | (task.rule.exact & memory.tight & ~solved)) & ~root
@@ -163,7 +171,7 @@ class MatrixFree:
         numb |= has_run_away(point.x, task.start, 0.75) & (not fitting)
         adrift = (ledger.idle >= SLOWED) & has_run_away(point.x, task.start)
         broken = ledger.is_broken(task, point)
-        faded = (root | arrived) & is_creeping(point, trail, newton.step, task.objective.box)
+        faded = (root | arrived) & is_illusion(task, run, step)
         # Curvature that no step could use may lie beyond the bounds.
         saddle = (bend < 0) & ~jnp.any(loose)
         signs = Signs(broken, faded, root, escaping, arrived, stuck, numb, saddle)
@@ -183,9 +191,9 @@ class MatrixFree:
         # A few parameters cost little to solve for in full, and may be badly conditioned.
         if len(x) <= _PROBE_ITERATIONS:
             limits = Limits(eps**0.5, 0.0, 0.0, 4 * len(x) + 10)
-        most = min(_TIGHT_ITERATIONS, 20 * len(x) + 20)
+        most = min(max(_TIGHT_ITERATIONS, _TIGHT_WORK // len(x)), 20 * len(x) + 20)
         as_arrays = lambda limits: Limits(*(jnp.asarray(limit, x.dtype) for limit in limits))
-        strict = Limits(eps ** (1 / 3), eps * residual_norm(point), 0.0, most)
+        strict = Limits(_tight_reduction(point), eps * residual_norm(point), 0.0, most)
         limits = choose(tight, as_arrays(strict), as_arrays(limits))
 
         if task.rule.exact:
@@ -243,3 +251,17 @@ class MatrixFree:
         if objective.box is not None and not objective.has_hessian:
             return nothing
         return lax.cond(asked, search, lambda: nothing)
+
+
+def _tight_reduction(point: Point) -> Array:
+    """How far a tight solve must reduce its residual.
+
+    The gradient may be mostly the rounding of a few heavy rows, and removing that says nothing of
+    the rest. So the solve goes on until what is left is negligible beside the residuals.
+    """
+    eps, norm = epsilon(point.x), residual_norm(point)
+    slope = jnp.sqrt(inner(point.gradient, point.gradient / positive_or_one(point.diagonal)))
+    enough = rank_tolerance(point.x) * norm / positive_or_one(slope)
+    # Where the residuals are rounding too, there is nothing to hide.
+    enough = jnp.where(norm > 2 * residual_noise(point), enough, 1)
+    return jnp.clip(enough, eps ** (2 / 3), eps ** (1 / 3))

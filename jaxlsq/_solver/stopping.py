@@ -46,6 +46,21 @@ def residual_noise(point: Point) -> Array:
     return 2 * epsilon(point.x) * (scaled_norm(point, point.x) + residual_norm(point))
 
 
+def distance_come(point: Point, trail: Trail) -> Array:
+    """The length of the longest steps, in units of the residuals.
+
+    It sets the scale where the answer is zero. A parameter may have gained vastly in influence
+    since its longest step, so none counts for more than the whole descent has changed.
+    """
+    height = jnp.maximum(jnp.abs(trail.first_cost), jnp.abs(trail.first_cost - point.cost))
+    return jnp.sqrt(jnp.sum(jnp.minimum(point.diagonal * trail.longest**2, 2 * height)))
+
+
+def extent(point: Point, trail: Trail) -> Array:
+    """The size of the parameters in units of the residuals, even where they are near zero."""
+    return jnp.maximum(scaled_norm(point, point.x), distance_come(point, trail))
+
+
 def cost_noise(point: Point, is_least_squares: bool) -> Array:
     """A change in the cost below this means nothing."""
     size = scaled_norm(point, point.x)
@@ -104,14 +119,28 @@ def has_faded(point: Point, trail: Trail) -> Array:
     return point.diagonal < epsilon(point.x) ** 0.5 * trail.peak
 
 
-def has_collapsed(point: Point, trail: Trail, step: Array) -> Array:
+def may_ignore_slopes(point: Point, trail: Trail) -> Array:
+    """Whether a scalar objective's slope where it is flat is rounding, up to `residual_noise`.
+
+    So it is for a quadratic, and where the cost has vanished it can hide nothing. Elsewhere so
+    large a slope is more likely real, under a curvature that is too small to see.
+    """
+    eps = epsilon(point.x)
+    rounding = _SUM_ROUNDING * eps
+    constant = (trail.change <= rounding) & (trail.peak <= (1 + rounding) * point.diagonal)
+    # The curvature of x⁶ sinks out of sight at a residual norm of about eps^¾.
+    return jnp.all(constant) | (residual_norm(point) <= eps**0.6 * extent(point, trail))
+
+
+def has_collapsed(point: Point, trail: Trail, step: Array, at_zero: Array | bool = True) -> Array:
     """Whether every step is below rounding, or has dwindled beyond any plausible scale.
 
     At a singular minimum at zero, such as that of x⁴, nothing else ever becomes relatively small.
+    `at_zero` is false if the minimum is known to lie elsewhere.
     """
     eps, size = epsilon(step), jnp.abs(step)
     dwindled = size <= eps**1.5 * trail.longest
-    singular = jnp.any(dwindled & is_slow(trail, step) & has_faded(point, trail))
+    singular = at_zero & jnp.any(dwindled & is_slow(trail, step) & has_faded(point, trail))
     return jnp.all((size <= 2 * eps * jnp.abs(point.x)) | (dwindled & singular))
 
 

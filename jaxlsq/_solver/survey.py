@@ -10,7 +10,7 @@ from jaxlsq._linalg.decompose import eigenvectors, inverse_factor
 from jaxlsq._linalg.dense import diagonal, rank_tolerance, restrict, solve_positive
 from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
 from jaxlsq._solver.state import Point
-from jaxlsq._solver.stopping import residual_noise
+from jaxlsq._solver.stopping import is_stationary, residual_noise, residual_norm, scaled_norm
 
 
 class Curvature(NamedTuple):
@@ -45,6 +45,11 @@ class Curvature(NamedTuple):
         return jnp.min(self.values) < -(epsilon(self.values) ** 0.5)
 
     @property
+    def slides(self) -> Array:
+        """Whether a flat direction has a slope, so that Newton's step may be of any length."""
+        return jnp.any((jnp.abs(self.values) < self.floor) & (self.slopes != 0))
+
+    @property
     def flat(self) -> Array:
         return jnp.sum(jnp.abs(self.values) < self.floor, dtype=jnp.int32)
 
@@ -62,7 +67,10 @@ class Linear(NamedTuple):
     fringe: Array  # a singular value has only just sunk out of sight, as it does along a valley
 
 
-def survey_scalar(point: Point, hessian: Array, free: Array) -> Curvature:
+def survey_scalar(
+    point: Point, hessian: Array, free: Array, lenient: Array | bool = True
+) -> Curvature:
+    """`lenient` is as `may_ignore_slopes` says."""
     scale = positive_or_one(jnp.sqrt(point.diagonal))
     scaled = restrict(hessian / scale[:, None] / scale[None, :], free)
     # The eigenvalues of a matrix with a unit diagonal are good to a few n epsilon.
@@ -70,9 +78,9 @@ def survey_scalar(point: Point, hessian: Array, free: Array) -> Curvature:
     directions = jnp.diag(jnp.where(free, 1 / scale, 0))
     curvature = _diagonalise(scaled, directions, directions @ point.gradient, floor)
     # Along a flat valley the slope is rounding noise, and dividing it by the floor would be wild.
-    noise = (jnp.abs(curvature.values) < floor) & (
-        jnp.abs(curvature.slopes) <= residual_noise(point)
-    )
+    steepest = residual_norm(point) + jnp.max(jnp.abs(curvature.slopes))
+    rounding = jnp.where(lenient, residual_noise(point), 0) + 4 * floor * steepest
+    noise = (jnp.abs(curvature.values) < floor) & (jnp.abs(curvature.slopes) <= rounding)
     return curvature._replace(slopes=jnp.where(noise, 0, curvature.slopes))
 
 
@@ -104,22 +112,43 @@ def survey_residuals(
     # rank tolerance, through which they sink when a fit slides along a valley.
     surely_real = jnp.where(factor.sharp, scale.dtype.type(8 * rank_tolerance(scale)), eps**0.25)
     resolved = factor.unresolved <= jnp.sum(~kept, dtype=jnp.int32) + absent
-    # J promises a real gain here, and only a curvature as small as its own error denies it.
-    murky = (jnp.abs(diagonal(bend)) > values**2) & (jnp.abs(diagonal(bend)) < eps**0.5)
-    murky &= target**2 > eps**0.5 * point.cost
+    # In a basis from far away, a column can overflow or vanish. The factor has then lost it.
+    lengths = jnp.sum((factor.rows / scale[None, :]) ** 2, axis=0)
+    resolved &= jnp.all((lengths > 0.5) | ~live)
+    doubtful = jnp.sum(values < surely_real, dtype=jnp.int32) + absent
+    murky = _is_murky(point, curvature, values, target, jnp.abs(diagonal(bend)))
+    # A vast curvature in one parameter can drown another's slope, which shows when it moves alone.
+    alone = jnp.where(live, point.gradient**2 / (scale**2 + jnp.abs(diagonal(second))), 0)
+    hidden = jnp.max(alone) > 4 * curvature.decrement
+    hidden &= ~is_stationary(point, jnp.max(alone), eps**0.25)
     linear = Linear(
         rows=stiffness[:, None] * rotation.T * scale[None, :],
         target=target,
         step=-directions @ (target / stiffness),
         basis=Basis(scale, rotation),
         null=jnp.where(jnp.abs(null) > eps**0.4, null / scale, 0),
-        nullity=jnp.sum(values < surely_real, dtype=jnp.int32) + absent,
-        trusted=resolved & ~jnp.any(murky),
+        nullity=jnp.maximum(doubtful, factor.unresolved),
+        trusted=resolved & ~murky & ~hidden,
         # A true redundancy leaves a singular value of an epsilon or two.
         fringe=(factor.unresolved == 0)
         & jnp.any(~kept & (spectrum.values > rank_tolerance(scale) / 3)),
     )
     return curvature, linear
+
+
+def _is_murky(
+    point: Point, curvature: Curvature, values: Array, target: Array, bends: Array
+) -> Array:
+    """Whether, along some singular vector, a curvature as small as its own error decides matters.
+
+    It may deny a real gain that J promises, or hide that a direction which J cannot see is flat.
+    """
+    eps = epsilon(values)
+    # Beside the floor of a valley, the curvature along it is a few times the relative distance.
+    distance = scaled_norm(point, curvature.step) / positive_or_one(scaled_norm(point, point.x))
+    error = jnp.maximum(curvature.floor, 8 * jnp.minimum(distance, eps**0.25))
+    decides = (target**2 > eps**0.5 * point.cost) | ((values == 0) & (bends >= curvature.floor))
+    return jnp.any((bends > values**2) & (bends < error) & decides)
 
 
 def _diagonalise(scaled: Array, directions: Array, slopes: Array, floor: float) -> Curvature:

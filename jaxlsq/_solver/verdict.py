@@ -3,14 +3,20 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, first_match, positive_or_one
+from jaxlsq._linalg.box import clip
+from jaxlsq._solver.ledger import Ledger
 from jaxlsq._solver.state import Point, Run, Trail
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.stopping import (
     CONTRACTED,
+    distance_come,
+    extent,
     has_collapsed,
+    is_creeping,
+    is_settled,
     is_slow,
     is_stationary,
     residual_noise,
@@ -18,6 +24,7 @@ from jaxlsq._solver.stopping import (
     scaled_norm,
     settled,
 )
+from jaxlsq._solver.task import Task
 
 # Iterations without progress after which rounding, and not the damping, is the likely cause;
 SLOWED = 6
@@ -33,13 +40,14 @@ class Newton(NamedTuple):
 
     step: Array
     decrement: Array  # twice the gain that it promises
+    at_zero: Array  # as `ends_at_zero` says
 
 
 class Signs(NamedTuple):
     """What a stage has found at a point."""
 
     broken: Array  # the point, or a step that had to be taken, is not finite
-    faded: Array  # it looks like an answer only because the cost no longer shows the parameters
+    faded: Array  # it has arrived, but `is_illusion`
     root: Array
     escaping: Array  # a step along negative curvature is worth a try
     arrived: Array
@@ -79,6 +87,18 @@ class Probe(NamedTuple):
         return status, jnp.where(self.running, way_down, escaping), probe
 
 
+def is_illusion(task: Task, run: Run, step: Array) -> Array:
+    """Whether a point looks like an answer only because the cost no longer shows the parameters."""
+    point = run.point
+    creeping = is_creeping(point, run.trail, step, task.objective.box)
+    if not task.objective.is_least_squares:
+        return creeping
+    # Terms have grown and cancelled until their rounding is larger than the residuals ever were.
+    swamped = residual_noise(point) ** 2 > run.trail.first_cost
+    far = scaled_norm(point, point.x - task.start) > scaled_norm(point, point.x) / 2
+    return creeping | (swamped & far)
+
+
 def escape_length(run: Run, bend: Array, failures: Array, is_least_squares: bool) -> Array:
     """How far to go along curvature `bend` < 0: at first, to gain a tenth of the cost."""
     height = jnp.abs(run.point.cost)
@@ -87,12 +107,33 @@ def escape_length(run: Run, bend: Array, failures: Array, is_least_squares: bool
     return jnp.sqrt(0.2 * height / jnp.abs(bend)) * 0.25 ** failures.astype(height.dtype)
 
 
+def ends_at_zero(task: Task, run: Run, step: Array) -> Array:
+    """Whether the parameters that still move, by steps far below their longest, end at zero.
+
+    A descent from a start that is far too large looks just the same, until it nears the answer.
+    But then the cost at zero is neither nothing nor what it is here.
+    """
+    point, objective, eps = run.point, task.objective, epsilon(step)
+    moving = jnp.abs(step) > eps**0.25 * jnp.abs(point.x)
+
+    def look() -> Array:
+        limit = objective.cost(clip(objective.box, jnp.where(moving, 0, point.x)))
+        return (limit == 0) | (jnp.abs(limit - point.cost) <= task.noise(point))
+
+    asked = jnp.any(moving & _has_contracted(run.trail, step))
+    return lax.cond(asked, look, lambda: asked)
+
+
+def _has_contracted(trail: Trail, step: Array) -> Array:
+    return jnp.abs(step) <= epsilon(step) ** 0.5 * trail.longest
+
+
 def has_arrived(
     point: Point,
     trail: Trail,
     newton: Newton,
     tau: Array,
-    idle: Array,
+    ledger: Ledger,
     in_valley: Array | bool = False,
 ) -> Array:
     """Whether the point is stationary, to the tolerance or as nearly as the function allows.
@@ -101,18 +142,23 @@ def has_arrived(
     cancellation inside it. So looser tests apply once the steps have stopped helping. They
     also stop helping `in_valley`, where the curvature comes only from lying off its floor.
     """
-    eps, (step, decrement) = epsilon(point.x), newton
-    strict = is_stationary(point, decrement, tau) & jnp.all(settled(point, trail, step, tau))
+    eps, (step, decrement, at_zero) = epsilon(point.x), newton
+    strict = is_stationary(point, decrement, tau) & is_settled(point, trail, step, tau)
     # Progress that is lost in a noise of √eps leaves a step of eps^¼.
-    loose = jnp.maximum(tau, eps**0.25)
-    calm = settled(point, trail, step, loose)
+    loose, idle = jnp.maximum(tau, eps**0.25), ledger.idle
+    # So loose a test of steadiness also passes a long walk across a plain, and a step after a leap.
+    walk = jnp.maximum(jnp.abs(step), jnp.abs(point.x - ledger.anchor))
+    short = walk <= loose * jnp.maximum(jnp.abs(point.x), trail.longest)
+    short |= jnp.sqrt(point.diagonal) * walk <= loose * residual_norm(point)
+    short &= (trail.change < 0.5) | (jnp.abs(step) <= loose * jnp.abs(point.x))
+    calm = short & settled(point, trail, step, loose)
     slowed = (idle >= SLOWED) & is_stationary(point, decrement, loose) & jnp.all(calm)
-    reach = scaled_norm(point, jnp.maximum(jnp.abs(point.x), trail.longest))
+    slowed &= ~jnp.asarray(in_valley)
+    reach = extent(point, trail)
     fell = jnp.abs(point.cost) <= eps**0.5 * jnp.abs(trail.first_cost)
     faint = jnp.sqrt(decrement) <= jnp.where(fell, eps**0.5 * reach, eps**0.75 * reach)
-    contracted = jnp.abs(step) <= eps**0.5 * trail.longest
-    stuck = (idle >= STUCK) & faint & jnp.all(calm | contracted)
-    return strict | (slowed & ~jnp.asarray(in_valley)) | stuck | has_collapsed(point, trail, step)
+    stuck = (idle >= STUCK) & faint & jnp.all(calm | (at_zero & _has_contracted(trail, step)))
+    return strict | slowed | stuck | has_collapsed(point, trail, step, at_zero)
 
 
 def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array) -> Array:
@@ -128,7 +174,7 @@ def is_root(point: Point, trail: Trail, newton: Newton, tau: Array, idle: Array)
     rounded = (residual_norm(point) <= 2 * residual_noise(point)) & jnp.all(shrunk)
     # At a singular root at the origin, as in Powell's function, rounding shrinks along with x. Stop
     # just before J's smallest singular value drops out of sight.
-    vanishing = residual_norm(point) <= eps**1.5 * scaled_norm(point, trail.longest)
-    dwindling = is_slow(trail, size) & (size <= eps ** (2 / 3) * trail.longest)
+    vanishing = residual_norm(point) <= eps**1.5 * distance_come(point, trail)
+    dwindling = newton.at_zero & is_slow(trail, size) & (size <= eps ** (2 / 3) * trail.longest)
     vanishing &= (newton.decrement >= point.cost) & jnp.any(dwindling & (size > tau * abs(point.x)))
     return rounded | (vanishing & jnp.all(dwindling | (size <= tau * jnp.abs(point.x))))
