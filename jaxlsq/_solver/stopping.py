@@ -129,7 +129,7 @@ def may_ignore_slopes(point: Point, trail: Trail) -> Array:
     rounding = _SUM_ROUNDING * eps
     constant = (trail.change <= rounding) & (trail.peak <= (1 + rounding) * point.diagonal)
     # The curvature of x⁶ sinks out of sight at a residual norm of about eps^¾.
-    return jnp.all(constant) | (residual_norm(point) <= eps**0.6 * extent(point, trail))
+    return jnp.all(constant) | (residual_norm(point) <= eps**0.7 * extent(point, trail))
 
 
 def has_collapsed(point: Point, trail: Trail, step: Array, at_zero: Array | bool = True) -> Array:

@@ -79,7 +79,7 @@ def survey_scalar(
     curvature = _diagonalise(scaled, directions, directions @ point.gradient, floor)
     # Along a flat valley the slope is rounding noise, and dividing it by the floor would be wild.
     steepest = residual_norm(point) + jnp.max(jnp.abs(curvature.slopes))
-    rounding = jnp.where(lenient, residual_noise(point), 0) + 4 * floor * steepest
+    rounding = jnp.where(lenient, residual_noise(point), 0) + floor / 2 * steepest
     noise = (jnp.abs(curvature.values) < floor) & (jnp.abs(curvature.slopes) <= rounding)
     return curvature._replace(slopes=jnp.where(noise, 0, curvature.slopes))
 
