@@ -1,6 +1,6 @@
 """Nonlinear least squares in JAX."""
 
-from jaxlsq import circle, plot
+from jaxlsq import _moved, circle, plot
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
 from jaxlsq._api.curve_fit import curve_fit
@@ -8,16 +8,18 @@ from jaxlsq._api.fit import least_squares, minimize
 from jaxlsq._api.inspect import PointKind, classify, derivatives
 from jaxlsq._api.linear import linear_least_squares
 from jaxlsq._api.multistart import multistart
-from jaxlsq._api.solution import Solution
-from jaxlsq._api.summary import Summary, summarize
 from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
 from jaxlsq._constraints.barrier import Barrier
 from jaxlsq._constraints.penalty import Penalty
+from jaxlsq._descent.status import Status
 from jaxlsq._methods.gauss_newton import GaussNewton
 from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxlsq._methods.newton import Newton
 from jaxlsq._methods.newton_raphson import NewtonRaphson
-from jaxlsq._solver.status import Status
+from jaxlsq._results.solution import Solution
+from jaxlsq._results.summary import Summary, summarize
+
+_moved.keep_old_names()
 
 __all__ = [
     "AugmentedLagrangian",

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlsq._api import inputs
 from jaxlsq._api.fit import least_squares
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
 from jaxlsq._arrays import epsilon, is_traced, own_arithmetic, positive_or_one, take
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
 from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._results.solution import Solution
 
 __all__ = ["create_circ_data", "fit", "residual"]
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxlsq._descent.state import Control, Point, begin
+from jaxlsq._descent.survey import survey_residuals
+from jaxlsq._descent.task import Task
+from jaxlsq._descent.verdict import is_illusion
 from jaxlsq._linalg.factor import factor_by_qr
 from jaxlsq._problem.objective import Objective
-from jaxlsq._solver.state import Control, Point, begin
-from jaxlsq._solver.survey import survey_residuals
-from jaxlsq._solver.task import Task
-from jaxlsq._solver.verdict import is_illusion
 
 
 def point_of(x, jacobian, residuals):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
 from jaxlsq import Solution, Status, plot
-from jaxlsq._solver.state import History
+from jaxlsq._descent.state import History
 
 SQUARE = ((-2, 2), (-2, 2))
 

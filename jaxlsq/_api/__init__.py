@@ -1,1 +1,1 @@
-"""The entry points: check the call and choose the parts."""
+"""The entry points: the functions that a user calls."""

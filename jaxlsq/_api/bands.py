@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._api.build import build_problem
-from jaxlsq._api.inputs import spread_over
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments.build import build_problem
+from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import epsilon, own_arithmetic
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results.solution import Solution
 from jaxlsq._statistics.covariance import Statistics, safe_root
 from jaxlsq._statistics.student import two_sided_quantile
 

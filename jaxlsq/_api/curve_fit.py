@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._api import inputs
-from jaxlsq._api.build import build_problem
-from jaxlsq._api.curve_data import as_floats, data_of, start_of
 from jaxlsq._api.run import run
-from jaxlsq._api.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
+from jaxlsq._arguments.build import build_problem
+from jaxlsq._arguments.curve_data import as_floats, data_of, start_of
+from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import is_traced
+from jaxlsq._descent.status import Status
 from jaxlsq._problem.problem import Problem
-from jaxlsq._solver.status import Status
+from jaxlsq._results.solution import Solution
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")

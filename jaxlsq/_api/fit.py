@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxlsq._api.build import build_problem
 from jaxlsq._api.run import run
-from jaxlsq._api.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments.build import build_problem
+from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
+from jaxlsq._results.solution import Solution
 
 
 def least_squares(

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._api import inputs
-from jaxlsq._api.build import build_problem
+from jaxlsq._arguments import inputs
+from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import (
     epsilon,
     finite_or_zero,

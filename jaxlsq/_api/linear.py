@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._api import inputs
-from jaxlsq._api.solution import Multipliers, Solution
+from jaxlsq._arguments import inputs
 from jaxlsq._arrays import first_match, largest, own_arithmetic
+from jaxlsq._descent.status import Status
 from jaxlsq._linalg.pseudoinverse import solve_linear
 from jaxlsq._methods.checks import check_choice
-from jaxlsq._solver.status import Status
+from jaxlsq._results.solution import Multipliers, Solution
 
 
 def linear_least_squares(A: Any, b: Any, *, method: str = "qr") -> Solution:

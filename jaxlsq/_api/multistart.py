@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._api import inputs
 from jaxlsq._api.fit import least_squares
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
 from jaxlsq._arrays import take
 from jaxlsq._problem.layout import namespace
+from jaxlsq._results.solution import Solution
 
 
 def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: Any) -> Solution:

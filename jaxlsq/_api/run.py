@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._api.settings import Settings
-from jaxlsq._api.solution import Multipliers, Solution
+from jaxlsq._arguments.settings import Settings
 from jaxlsq._arrays import own_arithmetic
+from jaxlsq._descent.state import Control
+from jaxlsq._descent.status import Status
+from jaxlsq._driver.answer import Answer
+from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
-from jaxlsq._solve.answer import Answer
-from jaxlsq._solve.implicit import gated, solve
-from jaxlsq._solver.state import Control
-from jaxlsq._solver.status import Status
+from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._statistics import covariance
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._api import inputs
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
+from jaxlsq._descent.state import History
+from jaxlsq._descent.status import Status
 from jaxlsq._problem.layout import Layout
-from jaxlsq._solver.state import History
-from jaxlsq._solver.status import Status
+from jaxlsq._results.solution import Solution
 
 
 def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxlsq._api import inputs
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
 from jaxlsq._plot.arguments import (
     choose_parameters,
     flattened,
@@ -16,6 +15,7 @@ from jaxlsq._plot.arguments import (
     table_of,
 )
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
+from jaxlsq._results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

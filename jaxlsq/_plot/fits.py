@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._api import inputs
 from jaxlsq._api.bands import band
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments import inputs
 from jaxlsq._plot.arguments import (
     check_single,
     checked_circle,
@@ -17,6 +16,7 @@ from jaxlsq._plot.arguments import (
     label_with_status,
 )
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
+from jaxlsq._results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlsq._api.build import build_problem
-from jaxlsq._api.solution import Solution
+from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import own_arithmetic
 from jaxlsq._plot.arguments import (
     by_label,
@@ -22,6 +21,7 @@ from jaxlsq._plot.arguments import (
 )
 from jaxlsq._plot.style import CURVE_POINTS, axes_or_new, trail_style
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

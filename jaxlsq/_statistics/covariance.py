@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, positive_or_one, vary_like
+from jaxlsq._driver.answer import Answer, Plan
+from jaxlsq._driver.implicit import Active, active_at
+from jaxlsq._driver.inverse import Inverse, invert_at
 from jaxlsq._linalg.dense import diagonal, product, rescaled
 from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.problem import Problem
-from jaxlsq._solve.answer import Answer, Plan
-from jaxlsq._solve.implicit import Active, active_at
-from jaxlsq._solve.inverse import Inverse, invert_at
 
 # Squaring a matrix this often raises it to the power 64, which gives its largest eigenvalue to
 # within n^(1/128), and far closer unless the next is equal to it.

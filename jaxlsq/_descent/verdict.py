@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, first_match, positive_or_one
-from jaxlsq._linalg.box import clip
-from jaxlsq._solver.ledger import Ledger
-from jaxlsq._solver.state import Point, Run, Trail
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import (
+from jaxlsq._descent.ledger import Ledger
+from jaxlsq._descent.state import Point, Run, Trail
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import (
     CONTRACTED,
     distance_come,
     extent,
@@ -25,7 +24,8 @@ from jaxlsq._solver.stopping import (
     scaled_norm,
     settled,
 )
-from jaxlsq._solver.task import Task
+from jaxlsq._descent.task import Task
+from jaxlsq._linalg.box import clip
 
 # Iterations without progress after which rounding, and not the damping, is the likely cause;
 SLOWED = 6

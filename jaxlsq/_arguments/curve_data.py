@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._api import inputs
+from jaxlsq._arguments import inputs
 from jaxlsq._arrays import is_traced
 from jaxlsq._problem.layout import namespace
 

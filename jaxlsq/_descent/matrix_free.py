@@ -13,15 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, positive_or_one, vary_like
-from jaxlsq._linalg.box import free_coordinates, move, step_within
-from jaxlsq._linalg.dense import inner, rank_tolerance
-from jaxlsq._linalg.iterative import Limits, conjugate_gradients, scattered
-from jaxlsq._problem.operators import Operators, Sketch
-from jaxlsq._solver.ledger import Ledger
-from jaxlsq._solver.shifted import least_shift, solve_shifted
-from jaxlsq._solver.state import Point, Run
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import (
+from jaxlsq._descent.ledger import Ledger
+from jaxlsq._descent.shifted import least_shift, solve_shifted
+from jaxlsq._descent.state import Point, Run
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import (
     has_run_away,
     is_above_rounding,
     is_stationary,
@@ -31,8 +27,8 @@ from jaxlsq._solver.stopping import (
     scaled_norm,
     step_tolerance,
 )
-from jaxlsq._solver.task import CAUTIOUS_DAMPING, Task
-from jaxlsq._solver.verdict import (
+from jaxlsq._descent.task import CAUTIOUS_DAMPING, Task
+from jaxlsq._descent.verdict import (
     MOST_ESCAPES,
     SLOWED,
     STUCK,
@@ -44,6 +40,10 @@ from jaxlsq._solver.verdict import (
     is_illusion,
     is_root,
 )
+from jaxlsq._linalg.box import free_coordinates, move, step_within
+from jaxlsq._linalg.dense import inner, rank_tolerance
+from jaxlsq._linalg.iterative import Limits, conjugate_gradients, scattered
+from jaxlsq._problem.operators import Operators, Sketch
 
 # The customary value for Nash and Sofer's test.
 _LOOSE = 0.1

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon
+from jaxlsq._descent.state import Point, Trail
 from jaxlsq._linalg.box import Box, free_coordinates
-from jaxlsq._solver.state import Point, Trail
 
 # Steps have contracted when they are this share of the longest. On an asymptote they stay within
 # the 350 e-foldings that it takes the cost to underflow.

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._api import inputs
-from jaxlsq._api.limits import box_of, fixed_fields
-from jaxlsq._api.weighting import weights_of
+from jaxlsq._arguments import inputs
+from jaxlsq._arguments.limits import box_of, fixed_fields
+from jaxlsq._arguments.weighting import weights_of
 from jaxlsq._arrays import is_traced, vary_along, varying_axes
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.layout import Layout, is_scalar, namespace

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._api.inputs import spread_over
+from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import is_traced
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.layout import Layout

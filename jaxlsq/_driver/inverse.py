@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like, while_loop
+from jaxlsq._descent.state import Point
+from jaxlsq._descent.survey import survey_residuals, survey_scalar
 from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
 from jaxlsq._linalg.saddle import (
     Saddle,
@@ -18,8 +20,6 @@ from jaxlsq._linalg.saddle import (
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.factored import factored
 from jaxlsq._problem.objective import Objective
-from jaxlsq._solver.state import Point
-from jaxlsq._solver.survey import survey_residuals, survey_scalar
 
 # Each pass resolves half of the digits, and the third confirms a rank that the second suspects.
 _PASSES = 3

@@ -11,17 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, first_match, positive_or_one, take
-from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
-from jaxlsq._linalg.dense import diagonal, inner
-from jaxlsq._linalg.factor import Basis, Factor
-from jaxlsq._problem.factored import factored, residual_curvature
-from jaxlsq._solver import survey
-from jaxlsq._solver.ledger import Ledger
-from jaxlsq._solver.quick import quadratic_model
-from jaxlsq._solver.redundancy import only_looks_redundant
-from jaxlsq._solver.state import Point, Run
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import (
+from jaxlsq._descent import survey
+from jaxlsq._descent.ledger import Ledger
+from jaxlsq._descent.quick import quadratic_model
+from jaxlsq._descent.redundancy import only_looks_redundant
+from jaxlsq._descent.state import Point, Run
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import (
     actual_gain,
     has_run_away,
     is_above_rounding,
@@ -30,8 +26,8 @@ from jaxlsq._solver.stopping import (
     may_ignore_slopes,
     step_tolerance,
 )
-from jaxlsq._solver.task import CAUTIOUS_DAMPING, Task
-from jaxlsq._solver.verdict import (
+from jaxlsq._descent.task import CAUTIOUS_DAMPING, Task
+from jaxlsq._descent.verdict import (
     MOST_ESCAPES,
     STUCK,
     Newton,
@@ -43,6 +39,10 @@ from jaxlsq._solver.verdict import (
     is_illusion,
     is_root,
 )
+from jaxlsq._linalg.box import clip, free_coordinates, move, step_within
+from jaxlsq._linalg.dense import diagonal, inner
+from jaxlsq._linalg.factor import Basis, Factor
+from jaxlsq._problem.factored import factored, residual_curvature
 
 # The Hessian takes over from JᵀJ when it predicted a gain this much better, and the gain was under
 # this share of the cost. Larger gains mean a small residual ahead, where JᵀJ is the better guide.

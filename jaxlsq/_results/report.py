@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
+from jaxlsq._descent.status import MESSAGES, Status
 from jaxlsq._problem.layout import Layout
-from jaxlsq._solver.status import MESSAGES, Status
 
 # A report should fit on a screen.
 _MOST_ROWS = 30

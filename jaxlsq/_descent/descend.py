@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match, take, while_loop
+from jaxlsq._descent.careful import Careful
+from jaxlsq._descent.first_order import FirstOrder
+from jaxlsq._descent.loop import Stage, iterate
+from jaxlsq._descent.matrix_free import MatrixFree
+from jaxlsq._descent.polish import Polish
+from jaxlsq._descent.quick import Quick
+from jaxlsq._descent.state import History, Run, begin, with_row
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import has_plunged, has_run_away
+from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import projected_slope
 from jaxlsq._lowering.schedule import each_fit
-from jaxlsq._solver.careful import Careful
-from jaxlsq._solver.first_order import FirstOrder
-from jaxlsq._solver.loop import Stage, iterate
-from jaxlsq._solver.matrix_free import MatrixFree
-from jaxlsq._solver.polish import Polish
-from jaxlsq._solver.quick import Quick
-from jaxlsq._solver.state import History, Run, begin, with_row
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import has_plunged, has_run_away
-from jaxlsq._solver.task import Task
 
 # A run that stops at a limit this low says nothing about where it was heading.
 _LONG_RUN = 100

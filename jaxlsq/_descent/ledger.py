@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._solver.state import Point
-from jaxlsq._solver.task import Outcome, Task
+from jaxlsq._descent.state import Point
+from jaxlsq._descent.task import Outcome, Task
 
 
 class Ledger(NamedTuple):

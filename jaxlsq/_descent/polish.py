@@ -12,19 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match
-from jaxlsq._linalg.box import free_coordinates, move, step_within
-from jaxlsq._linalg.dense import inner, times
-from jaxlsq._solver.quick import is_well_conditioned, quadratic_model, solve_model
-from jaxlsq._solver.state import Point, Run
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import (
+from jaxlsq._descent.quick import is_well_conditioned, quadratic_model, solve_model
+from jaxlsq._descent.state import Point, Run
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import (
     is_creeping,
     is_settled,
     is_stationary,
     loosely_held,
     step_tolerance,
 )
-from jaxlsq._solver.task import Task
+from jaxlsq._descent.task import Task
+from jaxlsq._linalg.box import free_coordinates, move, step_within
+from jaxlsq._linalg.dense import inner, times
 
 # Near a regular minimum each decrement is a small share of the last. Along an asymptote it is
 # 1/e or more, and at a singular minimum, such as that of x⁴, 0.2 or more.

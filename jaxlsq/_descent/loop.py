@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import choose, first_match, positive_or_one, take, while_loop
+from jaxlsq._descent.state import History, Point, Run, Trail, with_row
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._descent.stopping import has_plunged, has_run_away
+from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import projected_slope
-from jaxlsq._solver.state import History, Point, Run, Trail, with_row
-from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.stopping import has_plunged, has_run_away
-from jaxlsq._solver.task import Task
 
 
 class Stage(Protocol):

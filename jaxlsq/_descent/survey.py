@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxlsq._descent.state import Point
+from jaxlsq._descent.stopping import is_stationary, residual_noise, residual_norm, scaled_norm
 from jaxlsq._linalg.decompose import eigenvectors, inverse_factor
 from jaxlsq._linalg.dense import diagonal, rank_tolerance, rescaled, restrict, solve_positive
 from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
-from jaxlsq._solver.state import Point
-from jaxlsq._solver.stopping import is_stationary, residual_noise, residual_norm, scaled_norm
 
 # A singular value this many times the rank tolerance is not on its way down through it,
 _CLEAR_OF_TOLERANCE = 8

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._api import inputs
-from jaxlsq._api.inputs import spread_over
+from jaxlsq._arguments import inputs
+from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import is_traced
 from jaxlsq._problem.layout import Layout, namespace
 from jaxlsq._problem.weights import Weights

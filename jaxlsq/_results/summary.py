@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._api import report
-from jaxlsq._api.solution import Solution
+from jaxlsq._descent.status import Status
 from jaxlsq._problem.layout import is_scalar
-from jaxlsq._solver.status import Status
+from jaxlsq._results import report
+from jaxlsq._results.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, finite_or_zero, take, while_loop
+from jaxlsq._descent.quick import quadratic_model
+from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import clip
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.dense import gram_floor, rescaled
 from jaxlsq._problem.factored import share_that_feels
 from jaxlsq._problem.objective import Objective
-from jaxlsq._solver.quick import quadratic_model
-from jaxlsq._solver.task import Task
 
 # A sigmoid saturates from an argument of 16 in float32, and this brings that back to one.
 _MILD_SHRINKING = 1 / 16

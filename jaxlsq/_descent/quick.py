@@ -11,13 +11,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import choose, epsilon, first_match, positive_or_one, while_loop
+from jaxlsq._descent.state import Point, Run
+from jaxlsq._descent.status import Phase
+from jaxlsq._descent.stopping import (
+    has_collapsed,
+    has_faded,
+    is_slow,
+    is_stationary,
+    step_tolerance,
+)
+from jaxlsq._descent.task import CAUTIOUS_DAMPING, Outcome, Task
 from jaxlsq._linalg.box import move, step_within
 from jaxlsq._linalg.dense import add_diagonal, diagonal, inner, restrict, solve_positive, times
 from jaxlsq._problem.objective import Objective
-from jaxlsq._solver.state import Point, Run
-from jaxlsq._solver.status import Phase
-from jaxlsq._solver.stopping import has_collapsed, has_faded, is_slow, is_stationary, step_tolerance
-from jaxlsq._solver.task import CAUTIOUS_DAMPING, Outcome, Task
 
 # A bold descent is abandoned when a step that promised over 1% of the cost gives under this share.
 _POOR_RATIO = 0.25

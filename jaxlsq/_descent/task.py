@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import positive_or_one
+from jaxlsq._descent.state import Control, Point, Run
+from jaxlsq._descent.stopping import actual_gain, cost_noise, residual_norm
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
-from jaxlsq._solver.state import Control, Point, Run
-from jaxlsq._solver.stopping import actual_gain, cost_noise, residual_norm
 
 # Minimises the local model plus ½ damping ‖D s‖². Returns s and a figure of merit for the system.
 Minimiser = Callable[[Array], tuple[Array, Array]]

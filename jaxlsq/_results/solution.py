@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxlsq._api import report
-from jaxlsq._solver.state import History
+from jaxlsq._descent.state import History
+from jaxlsq._results import report
 from jaxlsq._statistics.covariance import Statistics
 
 

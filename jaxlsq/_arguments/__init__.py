@@ -1,0 +1,1 @@
+"""Reading and checking the arguments of a call."""
