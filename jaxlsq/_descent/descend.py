@@ -58,6 +58,8 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
         return iterate(last, run)
     for stage in stages:
         run = iterate(stage, run)
+    if task.light:
+        return run
     run = run._replace(trial=jnp.where(run.status == Phase.CAREFUL, run.point.x, run.trial))
     # Few fits come this far, so even where a CPU takes a group together, these go one by one.
     finish = lambda run: each_fit(lambda: iterate(last, run))

@@ -64,6 +64,7 @@ class Task:
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False
+    light: bool = False  # leave the hard stage out; a fit that needs it ends as `Phase.CAREFUL`
 
     @property
     def guarded(self) -> bool:
