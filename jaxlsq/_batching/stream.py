@@ -1,7 +1,6 @@
 """A batch run from Python: chunks go out to the devices while earlier results come back."""
 
 import collections
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +8,10 @@ import jax
 import numpy as np
 
 from jaxlsq._batching.arguments import Call, with_keys_of
-from jaxlsq._batching.checkpoint import Folder
 from jaxlsq._batching.chunks import Chunks, ChunksOnCores, Pending
-from jaxlsq._batching.identity import check_same_results, describe
 from jaxlsq._batching.item import Item, spans_hosts
 from jaxlsq._batching.progress import may_show, progress_bar
+from jaxlsq._batching.resume import resume, spans
 from jaxlsq._batching.sizing import cores_to_use, fits_at_once, memory_of, rows_per_worker
 
 # One chunk running, one ready behind it, and one being read: no device waits for the host.
@@ -63,7 +61,7 @@ def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list
         np.empty((count, *kind.shape), kind.dtype) for kind in chunks.item.computation.output_types
     ]
     done = np.zeros(count, bool)
-    folder = None if checkpoint is None else _resume(checkpoint, chunks, results, done)
+    folder = None if checkpoint is None else resume(checkpoint, chunks, results, done)
     waiting: collections.deque[tuple[Pending, int, int]] = collections.deque()
     with progress_bar(progress, count, int(done.sum())) as advance:
 
@@ -75,7 +73,7 @@ def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list
                 folder.save(start, stop, parts)
             advance(stop - start)
 
-        for start, stop in _spans(~done, chunks.size):
+        for start, stop in spans(~done, chunks.size):
             waiting.append((chunks.launch(start, stop), start, stop))
             if len(waiting) == _IN_FLIGHT:
                 finish(*waiting.popleft())
@@ -84,53 +82,6 @@ def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list
     return results
 
 
-def _spans(wanted: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
-    """The runs of true flags, cut into pieces of at most `size`."""
-    edges = np.flatnonzero(np.diff(wanted, prepend=False, append=False))
-    for first, last in edges.reshape(-1, 2).tolist():
-        for start in range(first, last, size):
-            yield start, min(start + size, last)
-
-
 def _shaped(arrays: list[Any], item: Item) -> Any:
     types, structure = jax.tree.flatten(item.result)
     return jax.tree.unflatten(structure, map(with_keys_of, types, arrays))
-
-
-def _resume(path: Path, chunks: Chunks, results: list[Any], done: np.ndarray) -> Folder | None:
-    """Fill in what the folder holds. Of several hosts, only the first reads it and writes to it."""
-    together = spans_hosts(chunks.devices)
-    failure: Exception | None = None
-    folder, in_doubt = None, np.zeros(1, bool)
-    if not together or jax.process_index() == 0:
-        try:
-            folder = Folder(path, describe(chunks.call, chunks.item))
-            folder.load(results, done)
-            in_doubt[0] = folder.in_doubt
-        except (OSError, ValueError) as error:
-            failure = error
-    if together:
-        failure = _share([in_doubt, done, *results], failure)
-    if failure is not None:
-        raise failure
-    if in_doubt[0] and done.any():
-        start, stop = next(_spans(done, chunks.size))
-        fresh = chunks.launch(start, stop)()
-        check_same_results(path, chunks.item, [result[start:stop] for result in results], fresh)
-    if folder is not None:
-        folder.accept()
-    return folder
-
-
-def _share(arrays: list[np.ndarray], failure: Exception | None) -> Exception | None:
-    """Give every host the first one's arrays, or its failure, so that none is left waiting."""
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    if broadcast_one_to_all(np.int32(failure is not None)):
-        return failure or ValueError("checkpoint was refused. Process 0 gives the reason.")
-    for array in arrays:
-        if array.size:
-            # A broadcast is a sum, and only as bytes does every value survive one.
-            raw = array.reshape(-1).view(np.uint8)
-            raw[:] = broadcast_one_to_all(raw)
-    return None
