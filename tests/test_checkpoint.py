@@ -1,6 +1,7 @@
 """A run with a checkpoint survives being killed, and never mixes with another run."""
 
 import hashlib
+import itertools
 import json
 import os
 import signal
@@ -14,6 +15,11 @@ import numpy as np
 import pytest
 
 import jaxlsq
+from jaxlsq._batching.arguments import split
+from jaxlsq._batching.checkpoint import Folder
+from jaxlsq._batching.identity import describe
+from jaxlsq._batching.item import trace_item
+from jaxlsq._batching.leaves import Leaves
 
 MANIFEST = "jaxlsq-checkpoint.json"
 DATA = np.arange(20.0).reshape(10, 2)
@@ -107,6 +113,28 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
         np.testing.assert_array_equal(archive["arr_0"], SUMS[4:8])
 
 
+def test_no_flipped_bit_changes_what_is_read(tmp_path):
+    """The array is longer than one buffered read, which would test its checksum by chance."""
+    data = np.arange(1200.0).reshape(2, 600)
+    run(tmp_path, jnp.negative, data)
+    path, call = tmp_path / "chunk-0-2.npz", split(jnp.negative, 0, (data,), {})
+    item, sound = trace_item(call), path.read_bytes()
+    folder = Folder(tmp_path, describe(call, item, Leaves(item)), Leaves(item))
+    start = sound.index((-data).tobytes())
+    # Every bit but those in the middle of the values, which are all alike to the checksum.
+    places, caught = [*range(start + 16), *range(start + data.nbytes - 16, len(sound))], 0
+    for place, bit in itertools.product(places, range(8)):
+        damaged = bytearray(sound)
+        damaged[place] ^= 1 << bit
+        path.write_bytes(damaged)
+        result, done = np.ones_like(data), np.zeros(2, bool)
+        folder.load([result], done)
+        assert not done.any() or result.tobytes() == (-data).tobytes(), (place, bit)
+        caught += not done.any()
+    # The bits that are let through are in fields that nothing reads, such as the date.
+    assert caught > 4 * len(places)
+
+
 def test_every_kind_of_result_is_restored(tmp_path):
     def fun(row):
         key = jax.random.key(row[0].astype(int))
@@ -136,6 +164,19 @@ def test_another_run_is_refused(tmp_path, change, words):
     run(tmp_path)
     (tmp_path / "chunk-0-4.npz.partial").write_bytes(b"left by a crash")
     assert_refused(tmp_path, words, lambda: run(tmp_path, **change))
+
+
+def test_a_change_inside_a_solve_is_refused_and_a_compiler_switch_is_not(tmp_path, monkeypatch):
+    def fit(scale, **options):
+        return lambda row: jaxlsq.least_squares(lambda m: scale * m - row, 0.0, **options).x
+
+    first = run(tmp_path, fit(2.0))
+    for other in (fit(2.0 + 1e-12), fit(2.0, loss="huber"), fit(2.0, method="gauss-newton")):
+        assert_refused(tmp_path, "other constants", lambda other=other: run(tmp_path, other))
+    (tmp_path / "chunk-4-8.npz").unlink()
+    monkeypatch.setenv("JAXLSQ_FUSE", "0")
+    jax.clear_caches()
+    np.testing.assert_allclose(run(tmp_path, fit(2.0)), first, rtol=1e-12)
 
 
 def test_another_key_is_refused(tmp_path):

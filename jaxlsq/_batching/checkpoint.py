@@ -1,5 +1,6 @@
 """The checkpoint folder. docs/batches.md gives the format, which later releases must still read."""
 
+import io
 import json
 import os
 import re
@@ -10,10 +11,14 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxlsq._batching.leaves import Entry, Leaves
+
 FORMAT = 1
 _MANIFEST = "jaxlsq-checkpoint.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _PARTIAL = ".partial"
+# The member by which a chunk lists its own leaves, if they are not those of the manifest.
+_OUTPUTS = "outputs"
 _MUST_MATCH = {
     "count": "it is from a run of {stored} items, not {given}",
     "inputs": "it is from inputs of another dtype or shape: {stored}, not {given}",
@@ -33,8 +38,9 @@ def refusal(path: Path, reason: str) -> ValueError:
 class Folder:
     """A folder that is new, or belongs to this run. Nothing is written before `accept`."""
 
-    def __init__(self, path: Path, run: dict[str, Any]) -> None:
-        self._path, self._run = path, run
+    def __init__(self, path: Path, run: dict[str, Any], leaves: Leaves) -> None:
+        self._path, self._run, self._leaves = path, run, leaves
+        self._outputs: list[Entry] = run["outputs"]  # as the manifest has them
         if path.exists() and not path.is_dir():
             raise refusal(path, "it is not a folder")
         names = sorted(entry.name for entry in path.iterdir()) if path.exists() else []
@@ -55,6 +61,9 @@ class Folder:
             stored = json.loads((self._path / _MANIFEST).read_bytes())
             is_newer = stored["format"] > FORMAT
             is_whole = stored["format"] == FORMAT and stored.keys() >= self._run.keys()
+            if is_whole:
+                self._outputs = stored["outputs"]
+                stored["outputs"] = self._leaves.public(self._outputs)
         except (ValueError, KeyError, TypeError):
             is_newer = is_whole = False
         if is_newer:
@@ -62,9 +71,10 @@ class Folder:
             raise refusal(self._path, reason)
         if not is_whole:
             raise refusal(self._path, f"its {_MANIFEST} is damaged")
+        given = self._run | {"outputs": self._leaves.public(self._run["outputs"])}
         for key, reason in _MUST_MATCH.items():
-            if stored[key] != self._run[key]:
-                raise refusal(self._path, reason.format(stored=stored[key], given=self._run[key]))
+            if stored[key] != given[key]:
+                raise refusal(self._path, reason.format(stored=stored[key], given=given[key]))
         if stored["software"] != self._run["software"]:
             return True
         if stored["program"] != self._run["program"]:
@@ -75,10 +85,32 @@ class Folder:
         """Copy every sound chunk into `results`, and mark its items as done."""
         for match in self._chunks:
             span = slice(int(match[1]), int(match[2]))
-            if _read(self._path / match[0], [result[span] for result in results]):
+            if self._read(match[0], [result[span] for result in results]):
                 done[span] = True
             else:
                 self._litter.append(match[0])
+
+    def _read(self, name: str, targets: list[np.ndarray]) -> bool:
+        """False for a damaged chunk."""
+        if (arrays := _unpacked((self._path / name).read_bytes())) is None:
+            return False
+        outputs = json.loads(arrays.pop(_OUTPUTS).item()) if _OUTPUTS in arrays else self._outputs
+        if arrays.keys() != {f"arr_{place}" for place in range(len(outputs))}:
+            return False
+        parts: list[np.ndarray | None] = []
+        for target, place in zip(targets, self._leaves.places_in(outputs), strict=True):
+            part = None if place is None else arrays[f"arr_{place}"]
+            if part is not None:
+                kind = _stored(target).dtype
+                if (part.shape, part.dtype.name) != (target.shape, kind.name):
+                    return False
+                part = part.astype(kind, copy=False).view(target.dtype)
+            parts.append(part)
+        if targets:
+            whole = self._leaves.completed(parts, len(targets[0]))
+            for target, part in zip(targets, whole, strict=True):
+                target[...] = part
+        return True
 
     def accept(self) -> None:
         self._path.mkdir(parents=True, exist_ok=True)
@@ -89,7 +121,12 @@ class Folder:
             self._write(_MANIFEST, lambda file: file.write(text.encode()))
 
     def save(self, start: int, stop: int, parts: list[np.ndarray]) -> None:
-        self._write(f"chunk-{start}-{stop}.npz", lambda file: np.savez(file, *map(_stored, parts)))
+        arrays: dict[str, Any] = {}
+        if self._outputs != self._run["outputs"]:
+            # It goes first, because damage to an archive's directory can hide the last members.
+            arrays[_OUTPUTS] = np.array(json.dumps(self._run["outputs"]).encode())
+        arrays |= {f"arr_{place}": _stored(part) for place, part in enumerate(parts)}
+        self._write(f"chunk-{start}-{stop}.npz", lambda file: np.savez(file, **arrays))
 
     def _write(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
         """A file gets its name only when all of it is on the disk."""
@@ -111,16 +148,23 @@ def _stored(array: np.ndarray) -> np.ndarray:
     return array if is_numpys_own else array.view(f"u{array.itemsize}")
 
 
-def _read(path: Path, targets: list[np.ndarray]) -> bool:
-    """False for a damaged file, which the archive's own checksums reveal."""
+def _unpacked(content: bytes) -> dict[str, np.ndarray] | None:
+    """The arrays of an archive, or None if it is damaged.
+
+    A member's checksum is tested only when its last byte is read. So each is read whole, before
+    NumPy believes what its header says about where the array starts and ends.
+    """
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            parts = [archive[f"arr_{place}"] for place in range(len(targets))]
-    except (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError):
-        return False
-    pairs = list(zip(map(_stored, targets), parts, strict=True))
-    if any((a.shape, a.dtype.name) != (b.shape, b.dtype.name) for a, b in pairs):
-        return False
-    for target, part in pairs:
-        target[...] = part
-    return True
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return {
+                member.filename.removesuffix(".npy"): np.lib.format.read_array(
+                    io.BytesIO(archive.read(member)), allow_pickle=False
+                )
+                for member in archive.infolist()
+            }
+    except MemoryError:
+        raise
+    except Exception:
+        # The bytes are in memory, so any other error is about them. Its type depends on which
+        # decompressor the damage happens to name.
+        return None

@@ -7,10 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._batching.checkpoint import Folder
+from jaxlsq._batching.agreement import compare, perturbing
+from jaxlsq._batching.checkpoint import Folder, refusal
 from jaxlsq._batching.chunks import Chunks
-from jaxlsq._batching.identity import check_same_results, describe
-from jaxlsq._batching.item import spans_hosts
+from jaxlsq._batching.identity import describe
+from jaxlsq._batching.item import spans_hosts, trace_item
+from jaxlsq._batching.leaves import Leaves
+
+# Enough items to tell a few that differ from most, and few beside a run that needs a checkpoint.
+_SAMPLE = 64
 
 
 def spans(wanted: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
@@ -24,11 +29,12 @@ def spans(wanted: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
 def resume(path: Path, chunks: Chunks, results: list[Any], done: np.ndarray) -> Folder | None:
     """Fill in what the folder holds. Of several hosts, only the first reads it and writes to it."""
     together = spans_hosts(chunks.devices)
+    leaves = Leaves(chunks.item)
     failure: Exception | None = None
     folder, in_doubt = None, np.zeros(1, bool)
     if not together or jax.process_index() == 0:
         try:
-            folder = Folder(path, describe(chunks.call, chunks.item))
+            folder = Folder(path, describe(chunks.call, chunks.item, leaves), leaves)
             folder.load(results, done)
             in_doubt[0] = folder.in_doubt
         except (OSError, ValueError) as error:
@@ -37,13 +43,48 @@ def resume(path: Path, chunks: Chunks, results: list[Any], done: np.ndarray) -> 
         failure = _share([in_doubt, done, *results], failure)
     if failure is not None:
         raise failure
-    if in_doubt[0] and done.any():
-        start, stop = next(spans(done, chunks.size))
-        fresh = chunks.launch(start, stop)()
-        check_same_results(path, chunks.item, [result[start:stop] for result in results], fresh)
+    if in_doubt[0] and results and done.any():
+        if (name := _other_result(chunks, leaves, results, done)) is not None:
+            reason = f"computing some of its items again gave another result{name}"
+            raise refusal(path, f"it is from another function: {reason}")
     if folder is not None:
         folder.accept()
     return folder
+
+
+def _other_result(
+    chunks: Chunks, leaves: Leaves, results: list[np.ndarray], done: np.ndarray
+) -> str | None:
+    """The name of a leaf that shows the stored items to be from another function, if one does.
+
+    Each step costs more than the last, and is taken only if the last left a doubt.
+    """
+
+    def computed(by: Chunks, wanted: np.ndarray) -> list[np.ndarray]:
+        parts = [by.launch(*span)() for span in spans(wanted, by.size)]
+        return list(map(np.concatenate, zip(*parts, strict=True)))
+
+    first = np.zeros_like(done)
+    first[slice(*next(spans(done, chunks.size)))] = True
+    counts = list(compare(leaves, [r[first] for r in results], computed(chunks, first)))
+    if all(count.compared and not count.differing for count in counts):
+        return None
+
+    sample = first.copy()
+    sample[np.flatnonzero(done)[:_SAMPLE]] = True
+    stored, fresh = [result[sample] for result in results], computed(chunks, sample)
+    counts = list(compare(leaves, stored, fresh))
+    if leaves.solutions and not any(count.is_excessive for count in counts):
+        return None
+
+    with perturbing(True):
+        item = trace_item(chunks.call)
+    if item.computation == chunks.item.computation:
+        # No iterative solve is involved, so nothing excuses a difference.
+        return next((count.name for count in counts if count.differing), None)
+    perturbed = computed(Chunks(chunks.call, item, chunks.devices, chunks.rows), sample)
+    counts = list(compare(leaves, stored, fresh, perturbed))
+    return next((count.name for count in counts if count.is_excessive), None)
 
 
 def _share(arrays: list[np.ndarray], failure: Exception | None) -> Exception | None:

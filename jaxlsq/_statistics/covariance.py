@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, positive_or_one, vary_like
@@ -55,6 +56,23 @@ class Statistics:
     _determined: Array = dataclasses.field(repr=False)
     _null: Array = dataclasses.field(repr=False)
     _variance: Array = dataclasses.field(repr=False)
+
+    def _rebuilt(self) -> "Statistics":
+        """With private fields made from the public ones, for a checkpoint that lacks them.
+
+        Nothing public says which combinations of undetermined parameters are determined, so none
+        is taken to be. All else is recovered.
+        """
+        scaled, unscaled = np.asarray(self.covariance), np.asarray(self.unscaled_covariance)
+        loose = np.isinf(unscaled)
+        determined = np.where(loose, 0, unscaled)
+        null = (loose & np.eye(loose.shape[-1], dtype=bool)).astype(unscaled.dtype)
+        total = lambda matrix: np.trace(np.where(np.isinf(scaled), 0, matrix), axis1=-2, axis2=-1)
+        with np.errstate(all="ignore"):
+            ratio = total(scaled) / total(unscaled)
+        variance = np.where(np.isnan(ratio), self.reduced_chi2, ratio)
+        fields: dict[str, Any] = {"_determined": determined, "_null": null, "_variance": variance}
+        return dataclasses.replace(self, **fields)
 
 
 class Factorisation(NamedTuple):
