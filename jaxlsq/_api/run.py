@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlsq._api.perturb import perturbable
 from jaxlsq._arguments.settings import Settings
 from jaxlsq._arrays import own_arithmetic
 from jaxlsq._descent.state import Control
@@ -19,6 +20,7 @@ from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._statistics import covariance
 
 
+@perturbable
 @functools.partial(jax.jit, static_argnames="settings")
 def run(problem: Problem, control: Control, settings: Settings) -> Solution:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((problem, control)))
