@@ -22,6 +22,24 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def known_values(leaf: Any) -> Any:
+    """The array that a leaf stands for, as under `vmap` or `grad` with no `jit`; or None.
+
+    JAX has no function for this, so a tracer that keeps its value some other way gives None.
+    """
+    while isinstance(leaf, jax.core.Tracer):
+        leaf = getattr(leaf, "primal", getattr(leaf, "val", None))
+    return leaf if hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex) else None
+
+
+def finished(result: T) -> T:
+    """Wait for a result. Until it is ready JAX reads NumPy inputs, which their owner may refill."""
+    for leaf in jax.tree.leaves(result):
+        if isinstance(array := known_values(leaf), jax.Array):
+            array.block_until_ready()
+    return result
+
+
 def is_inexact(leaf: Any) -> bool:
     return bool(jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact))
 

@@ -76,7 +76,8 @@ def fit(x: Any, y: Any, **options: Any) -> Solution:
     Returns:
         A `Solution` whose `x` is `(r, cx, cy)`.
     """
-    points = inputs.as_array(x), inputs.as_array(y)
+    given = inputs.as_numbers(x, "x"), inputs.as_numbers(y, "y")
+    points = tuple(map(inputs.without_wide_integers, given))
     shapes = [array.shape for array in points]
     if shapes[0] != shapes[1] or len(shapes[0]) != 1 or shapes[0][0] < 3:
         raise ValueError(

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arguments.inputs import spread_over
-from jaxlsq._arrays import epsilon, own_arithmetic
+from jaxlsq._arrays import epsilon, finished, own_arithmetic
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results.export import name_for_export
 from jaxlsq._results.solution import Solution
 from jaxlsq._statistics.covariance import Statistics, safe_root
 from jaxlsq._statistics.student import two_sided_quantile
@@ -32,6 +33,9 @@ class Band(NamedTuple):
     lower: Any
     upper: Any
     stderr: Any
+
+
+name_for_export(Band)
 
 
 def band(
@@ -73,7 +77,7 @@ def band(
             for leaf, both in zip(leaves, output.complex, strict=True)
         ]
         noise = output.flatten(leaves, solution.cost.dtype)
-    return _band(problem, solution.statistics, noise, float(level), bool(absolute_sigma))
+    return finished(_band(problem, solution.statistics, noise, float(level), bool(absolute_sigma)))
 
 
 @jax.jit(static_argnames=("level", "absolute"))

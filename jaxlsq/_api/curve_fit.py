@@ -12,9 +12,10 @@ import numpy as np
 from jaxlsq._api.run import run
 from jaxlsq._arguments import inputs
 from jaxlsq._arguments.build import build_problem
-from jaxlsq._arguments.curve_data import as_floats, data_of, start_of
+from jaxlsq._arguments.curve_data import advice_on_times, as_floats, data_of, start_of
+from jaxlsq._arguments.limits import Sides
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._arrays import is_traced
+from jaxlsq._arrays import finished, is_traced
 from jaxlsq._descent.status import Status
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
@@ -55,7 +56,7 @@ def curve_fit(
     Args:
         f: The model.
         xdata: Its first argument.
-        ydata: The measurements.
+        ydata: The measurements, or one number for them all.
         p0: The start. By default, ones (or a point within the bounds) for each parameter of `f`.
         sigma: The measurements' standard deviations, or their covariance.
         absolute_sigma: Whether `sigma` is the true size of the noise, and not only its pattern.
@@ -84,15 +85,13 @@ def curve_fit(
         raise ValueError("bounds must be a pair (lower, upper).")
     bounds = tuple(map(inputs.as_array, bounds))
     start = start_of(f, p0, bounds)
-    bounded = is_traced(bounds) or bool(np.any(bounds[0] > -np.inf) or np.any(bounds[1] < np.inf))
+    bounded = is_traced(bounds) or bool(np.any(bounds[0] != -np.inf) or np.any(bounds[1] != np.inf))
     if method == "lm" and bounded:
         raise ValueError("Method 'lm' takes no bounds in SciPy. Leave method out, or use 'trf'.")
     x, y, sigma, mask = data_of(xdata, ydata, sigma, kwargs.get("mask"), check_finite, nan_policy)
     kwargs["mask"] = mask
     like_leastsq = method == "lm" or (method is None and not bounded)
     all_free = kwargs.get("fixed") is None and kwargs.get("eq") is None
-    if like_leastsq and all_free and len(start) > y.size:
-        raise TypeError(f"The {len(start)} parameters must not outnumber the {y.size} data points.")
     solver = resolve_method("lm" if method in _SCIPY_METHODS else method)
 
     def build(dtype: Any) -> Problem:
@@ -100,17 +99,15 @@ def curve_fit(
         for key in ("eq", "ineq"):
             if options.get(key) is not None:
                 options[key] = lambda p, *_, constraint=options[key]: constraint(p)
-        data = as_floats((x, y), dtype)
-        return build_problem(
-            lambda p, x, y: _misfit(f(x, *p), y),
-            start,
-            data,
-            bounds=bounds,
-            sigma=sigma,
-            dtype=dtype,
-            start_name="p0",
-            **options,
-        )
+        options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "dtype": dtype}
+        predictors, measured = as_floats((x, y), dtype)
+        problem = _problem_of(f, start, predictors, measured, options)
+        points = problem.fun.program.output.as_real().size
+        if like_leastsq and all_free and len(start) > points:
+            raise TypeError(
+                f"The {len(start)} parameters must not outnumber the {points} data points."
+            )
+        return problem
 
     def solve(problem: Problem) -> tuple[Solution, Any]:
         settings = choose_settings(problem, solver, None, statistics=True)
@@ -119,7 +116,8 @@ def curve_fit(
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
         control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))
         solution = run(problem, control, settings)
-        return solution, _weighted_residuals(problem, solution.x) if full_output else None
+        fvec = _weighted_residuals(problem, solution.x) if full_output else None
+        return finished((solution, fvec))
 
     if not is_traced((x, y, start, sigma, bounds, kwargs)):
         with jax.enable_x64(True):
@@ -130,6 +128,8 @@ def curve_fit(
                     solution, fvec = jax.tree.map(np.array, solve(problem))
                 if fvec is not None and problem.weights.mask is not None:
                     fvec = fvec[problem.weights.mask]
+                if not solution.success and (advice := advice_on_times(xdata)):
+                    raise ValueError(advice)
                 return _concrete_results(solution, fvec, absolute_sigma, like_leastsq)
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
@@ -154,8 +154,38 @@ def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
         raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}.")
 
 
+def _problem_of(
+    f: Callable[..., Any], start: Any, x: Any, y: Any, options: dict[str, Any]
+) -> Problem:
+    """`xdata` is traced if the model allows, since new values of it then never compile again."""
+
+    def build(residuals: Callable[..., Any], **args: Any) -> Problem:
+        names = {"start_name": "p0", "arg_names": tuple(args)}
+        return build_problem(residuals, start, tuple(args.values()), **names, **options)
+
+    def with_values(p: Any, y: Any) -> Any:
+        # What does not depend on the parameters is computed at once, so the model may branch on it.
+        with jax.ensure_compile_time_eval():
+            model = f(x, *p)
+        return _misfit(model, y)
+
+    try:
+        return build(lambda p, x, y: _misfit(f(x, *p), y), xdata=x, ydata=y)
+    except (TypeError, IndexError, AttributeError) as error:
+        if is_traced(x) or not inputs.float_types(x):
+            raise
+        failure = error
+    try:
+        return build(with_values, ydata=y)
+    except AttributeError:
+        # The model wants a JAX array, so the first error is the one that tells its real fault.
+        raise failure from failure.__cause__
+
+
 def _misfit(model: Any, y: Any) -> Any:
     model = jnp.asarray(model)
+    if y.size == 1 and model.size > 1:
+        return model - y.reshape(())
     if model.size != 1 and model.shape != y.shape:
         raise ValueError(
             f"f returned shape {model.shape}, but ydata has shape {y.shape}. Make them agree."

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlsq._api.run import run
-from jaxlsq._arguments.build import build_problem
+from jaxlsq._arguments.build import read_call
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._results.solution import Solution
+from jaxlsq._arrays import finished
+from jaxlsq._results.solution import Solution, with_whole_start
 
 
 def least_squares(
@@ -47,13 +48,16 @@ def least_squares(
         fun: The residuals, written with `jax.numpy`: an array of any shape or a pytree of arrays,
             real or complex.
         x0: The start: a number, an array or a pytree. A flat list or tuple of scalars becomes one
-            vector, and integers become floats.
+            vector, and integers become floats. Leaves that are not numbers pass through, and of a
+            module that has some, such as Equinox's, the floating arrays are fitted.
         args: Further arguments of `fun`, `eq` and `ineq`. Arrays, floats and lists of numbers are
             data. Anything else, such as an integer, a string or a shape, is passed as it is.
         method: `"lm"`, `"gauss-newton"`, `"newton"` or `"newton-raphson"`; a settings object such
             as `LevenbergMarquardt(linear_solver="qr")`; or an optax optimiser.
-        bounds: `(lower, upper)`, each a number or shaped like `x0`, with ±inf for none. A dict may
-            leave keys out. `fun` is never evaluated outside, and a start outside is moved in.
+        bounds: `(lower, upper)`, each a number or shaped like `x0`, with ±inf or None for none; a
+            `scipy.optimize.Bounds`; a pair `(low, high)` for each entry of a vector; or a dict of
+            pairs. A dict may leave keys out. `fun` is never evaluated outside, and a start outside
+            is moved in.
         eq: Constraints `eq(x, *args) == 0`.
         ineq: Constraints `ineq(x, *args) <= 0`.
         constraint_method: `AugmentedLagrangian()` (the default), `Penalty()` or `Barrier()`.
@@ -79,7 +83,7 @@ def least_squares(
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
     """
     method = resolve_method(method)
-    problem = build_problem(
+    problem, partition = read_call(
         fun,
         x0,
         args,
@@ -95,7 +99,7 @@ def least_squares(
     )
     settings = choose_settings(problem, method, constraint_method, statistics)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
-    return run(problem, control, settings)
+    return with_whole_start(finished(run(problem, control, settings)), partition, x0)
 
 
 def minimize(
@@ -126,7 +130,7 @@ def minimize(
         [0.5, 0.5, 1.0]
     """
     method = resolve_method(method)
-    problem = build_problem(
+    problem, partition = read_call(
         fun,
         x0,
         args,
@@ -139,4 +143,4 @@ def minimize(
     )
     settings = choose_settings(problem, method, constraint_method, statistics=False)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
-    return run(problem, control, settings)
+    return with_whole_start(finished(run(problem, control, settings)), partition, x0)

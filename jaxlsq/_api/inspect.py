@@ -12,6 +12,7 @@ from jaxlsq._arguments import inputs
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import (
     epsilon,
+    finished,
     finite_or_zero,
     first_match,
     is_traced,
@@ -19,6 +20,7 @@ from jaxlsq._arrays import (
     positive_or_one,
 )
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results.export import name_for_export
 
 
 class Derivatives(NamedTuple):
@@ -41,6 +43,9 @@ class Derivatives(NamedTuple):
     hessian: Array
 
 
+name_for_export(Derivatives)
+
+
 class PointKind(enum.IntEnum):
     """The kind of a stationary point: `MINIMUM`, `MAXIMUM`, `SADDLE` or `INCONCLUSIVE`."""
 
@@ -57,7 +62,7 @@ def derivatives(fun: Callable[..., Any], x: Any, args: Any = ()) -> Derivatives:
 
     Pytrees are flattened in JAX's order, in which the keys of a dict are sorted.
     """
-    return _derivatives(build_problem(fun, x, args, start_name="x"))
+    return finished(_derivatives(build_problem(fun, x, args, start_name="x")))
 
 
 @jax.jit
@@ -79,11 +84,11 @@ def classify(hessian: Any) -> Any:
     Returns:
         A `PointKind`. Under tracing, or for a stack of matrices, an array of their integer codes.
     """
-    matrix = inputs.as_array(hessian)
+    matrix = inputs.as_numbers(hessian, "hessian")
     matrix = matrix.reshape(1, 1) if matrix.shape in ((), (1,)) else matrix
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ValueError(f"hessian must be a square matrix, not of shape {matrix.shape}.")
-    kind = _classify(matrix.astype(inputs.working_dtype(inputs.float_types(matrix))))
+    kind = finished(_classify(matrix.astype(inputs.working_dtype(inputs.float_types(matrix)))))
     return kind if is_traced(kind) or kind.ndim else PointKind(int(kind))
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arguments import inputs
-from jaxlsq._arrays import first_match, largest, own_arithmetic
+from jaxlsq._arrays import finished, first_match, largest, own_arithmetic
 from jaxlsq._descent.status import Status
 from jaxlsq._linalg.pseudoinverse import solve_linear
 from jaxlsq._methods.checks import check_choice
@@ -30,14 +30,16 @@ def linear_least_squares(A: Any, b: Any, *, method: str = "qr") -> Solution:
         A `Solution`. If the data are not finite its status is `NON_FINITE`, and `x` is zero.
     """
     check_choice("method", method, ("qr", "cholesky", "svd"))
-    A, b = inputs.as_array(A), inputs.as_array(b)
+    A, b = inputs.as_numbers(A, "A"), inputs.as_numbers(b, "b")
     if A.ndim != 2 or not A.size or b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(
             f"A must have shape (m, n), not empty, and b shape (m,) or (m, k); got {A.shape} and "
             f"{b.shape}. Use jax.vmap for a stack of problems."
         )
+    real = inputs.working_dtype(inputs.float_types((A, b)))
+    A, b = map(inputs.without_wide_integers, (A, b))
     inputs.warn_if_rounded((A, b))
-    return _solve(A, b, method, inputs.working_dtype(inputs.float_types((A, b))))
+    return finished(_solve(A, b, method, real))
 
 
 @jax.jit(static_argnames=("method", "real"))

@@ -1,6 +1,7 @@
 """From the user's arguments to a flat problem, with a clear error for each mistake."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,26 +9,83 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._arguments import inputs
+from jaxlsq._arguments import data, inputs, start
+from jaxlsq._arguments.broadcasting import warn_if_crossed
 from jaxlsq._arguments.limits import box_of, fixed_fields
+from jaxlsq._arguments.overflow import warn_if_wrapped
 from jaxlsq._arguments.weighting import weights_of
 from jaxlsq._arrays import is_traced, vary_along, varying_axes
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.layout import Layout, is_scalar, namespace
 from jaxlsq._problem.losses import LOSSES
+from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced, trace
 
+# What JAX, NumPy and pandas raise when a function meets an argument of a kind that it cannot use.
+_FAILURES = (TypeError, IndexError, AttributeError, ValueError)
 
-def build_problem(
+
+def build_problem(fun: Callable[..., Any], x0: Any, args: Any, **options: Any) -> Problem:
+    return read_call(fun, x0, args, **options)[0]
+
+
+def read_call(
     fun: Callable[..., Any],
     x0: Any,
     args: Any,
     *,
-    is_least_squares: bool = True,
-    bounds: Any = None,
     eq: Callable[..., Any] | None = None,
     ineq: Callable[..., Any] | None = None,
+    arg_names: tuple[str, ...] = (),
+    **options: Any,
+) -> tuple[Problem, Partition | None]:
+    """The problem and, if not all of `x0` is fitted, which of its leaves are.
+
+    The functions first get their arguments as they were given. If they fail, they get tables as
+    columns, objects as numbers, and the integers of a module as integers.
+    """
+    functions = {"fun": fun, "eq": eq, "ineq": ineq}
+    for name, function in functions.items():
+        if not callable(function) and (function is not None or name == "fun"):
+            raise TypeError(f"{name} must be a function of (x, *args), not {function!r}.")
+    args = data.as_tuple(args)
+    names = arg_names or tuple(f"args[{place}]" for place in range(len(args)))
+    gaps = [leaf for leaf in jax.tree.leaves(args) if np.ma.is_masked(leaf)]
+    args = data.clean_args(args, names)
+
+    def build(partition: Partition | None, args: tuple[Any, ...]) -> Any:
+        if partition is None:
+            return _build(functions, x0, args, gaps, **options), None
+        parts = {name: start.of_fitted_part(f, partition, x0) for name, f in functions.items()}
+        return _build(parts, partition.part(x0), args, gaps, **options), partition
+
+    partition = None if start.holds_only_numbers(x0) else start.partition_of(x0)
+    try:
+        return build(partition, args)
+    except _FAILURES as error:
+        failure: Exception = error
+    second, opened = start.partition_of(x0), data.opened(args)
+    if second != partition or opened is not None:
+        try:
+            return build(second, opened or args)
+        except _FAILURES as error:
+            failure = error
+    if advice := " ".join(data.doubts(args, names)):
+        if isinstance(failure, TypeError | AttributeError):
+            summary = str(failure).partition("\n")[0].partition(". ")[0][:120]
+            raise TypeError(f"{advice} That may be why the call failed: {summary}") from failure
+    raise failure
+
+
+def _build(
+    functions: dict[str, Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    gaps: list[Any],
+    *,
+    is_least_squares: bool = True,
+    bounds: Any = None,
     fixed: Any = None,
     sigma: Any = None,
     mask: Any = None,
@@ -37,31 +95,24 @@ def build_problem(
     dtype: Any = None,
     start_name: str = "x0",
 ) -> Problem:
-    functions = {"fun": fun, "eq": eq, "ineq": ineq}
-    for name, function in functions.items():
-        if not callable(function) and (function is not None or name == "fun"):
-            raise TypeError(f"{name} must be a function of (x, *args), not {function!r}.")
-    firm_start = inputs.float_types(x0)
-    gaps = [leaf for leaf in jax.tree.leaves(args) if np.ma.is_masked(leaf)]
-    x0, args = inputs.clean_parameters(x0, start_name), inputs.clean_args(args)
+    firm = inputs.float_types((x0, args))
+    x0 = inputs.clean_parameters(x0, start_name)
     layout = Layout.of(x0)
     if not layout.size:
         raise ValueError(f"{start_name} holds no parameters. Give a number, an array or a pytree.")
 
-    def trace_all(dtype: np.dtype, axes: frozenset[Any]) -> dict[str, Traced]:
-        like = _stand_in(layout, dtype, axes)
-        return {name: trace(f, name, like, args) for name, f in functions.items() if f is not None}
+    def trace_one(name: str, dtype: np.dtype, axes: frozenset[Any]) -> Traced:
+        return trace(functions[name], name, _stand_in(layout, dtype, axes), args)
 
-    firm = firm_start + inputs.float_types(args)
+    names = [name for name, function in functions.items() if function is not None]
     first = np.dtype(dtype or inputs.working_dtype(firm))
     axes = varying_axes((x0, args, bounds, fixed, sigma, mask, f_scale))
-    traced = trace_all(first, axes)
+    traced = {name: trace_one(name, first, axes) for name in names}
     # What the functions close over is known only now. It may settle the dtype, or vary by device.
     dtype = np.dtype(dtype or inputs.working_dtype(firm or inputs.float_types(traced)))
     if dtype != first or not varying_axes(traced) <= axes:
         axes |= varying_axes(traced)
-        traced = trace_all(dtype, axes)
-    inputs.warn_if_rounded((args, [inputs.captured_by(f) for f in functions.values()]))
+        traced = {name: trace_one(name, dtype, axes) for name in names}
     _check_outputs(traced, is_least_squares)
 
     problem = Problem(
@@ -71,7 +122,7 @@ def build_problem(
         is_least_squares,
         eq=traced.get("eq"),
         ineq=traced.get("ineq"),
-        bounds=None if bounds is None else box_of(bounds, layout, dtype),
+        bounds=None if bounds is None else box_of(bounds, layout, dtype, is_least_squares),
         weights=weights_of(sigma, mask, gaps, traced["fun"].program.output, dtype),
         **fixed_fields(fixed, x0, layout),
     )
@@ -82,7 +133,13 @@ def build_problem(
         if given.program.output != layout:
             raise ValueError("preconditioner must return a vector shaped like the parameters.")
         problem = dataclasses.replace(problem, preconditioner=given)
-    return _with_loss(problem, loss, f_scale, axes)
+    problem = _with_loss(problem, loss, f_scale, axes)
+
+    inputs.warn_if_rounded((args, [inputs.captured_by(functions[name]) for name in names]))
+    for name in names:
+        warn_if_wrapped(traced[name], name, functools.partial(trace_one, name, dtype, axes))
+    warn_if_crossed(problem.fun.program, functools.partial(trace_one, "fun", dtype, axes))
+    return problem
 
 
 def _stand_in(layout: Layout, dtype: np.dtype, axes: frozenset[Any]) -> Any:

@@ -15,7 +15,7 @@ from jaxlsq._problem.layout import namespace
 
 def start_of(f: Callable[..., Any], p0: Any, bounds: tuple[Any, ...]) -> Any:
     if p0 is not None:
-        start = inputs.as_array(p0).reshape(-1)
+        start = inputs.as_numbers(p0, "p0").reshape(-1)
         if not is_traced((start, bounds)) and all(side.size in (1, len(start)) for side in bounds):
             outside = (start < bounds[0]) | (start > bounds[1])
             if np.any(outside & (bounds[0] <= bounds[1])):
@@ -40,10 +40,10 @@ def data_of(
     xdata: Any, ydata: Any, sigma: Any, mask: Any, check_finite: bool | None, nan_policy: str | None
 ) -> tuple[Any, Any, Any, Any]:
     """The data as arrays, with gaps turned into a mask. Any other `xdata` stays as it is."""
-    x, y = xdata, inputs.as_array(ydata)
+    x, y = xdata, _as_numbers(inputs.as_array(ydata), "ydata")
     if isinstance(x, list | tuple | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1:
         with contextlib.suppress(ValueError):  # a ragged tuple stays a tuple
-            x = inputs.as_array(x)
+            x = _as_numbers(inputs.as_array(x), "xdata")
     if not y.size:
         raise ValueError("ydata must not be empty.")
     y = y.reshape(1) if y.ndim == 0 else y
@@ -76,8 +76,28 @@ def data_of(
     return x, y, sigma, masks[0] if masks else None
 
 
+def _as_numbers(array: Any, name: str) -> Any:
+    """As in SciPy, dates and durations count in their own unit, and text is read as numbers."""
+    if array.dtype.kind in "mM":
+        return np.where(np.isnat(array), np.nan, array.astype(float))
+    if array.dtype.kind in "OSU":
+        with contextlib.suppress(TypeError, ValueError):
+            return array.astype(float)
+    return array if array.dtype.names else inputs.as_numbers(array, name)
+
+
+def advice_on_times(xdata: Any) -> str | None:
+    """Why a fit to dates or durations may have failed: as numbers they are vast."""
+    dtype = getattr(xdata, "dtype", None)
+    if getattr(dtype, "kind", "") not in ("m", "M"):
+        return None
+    return f"{inputs.not_numbers(np.asarray(xdata), 'xdata')} As {dtype} they could not be fitted."
+
+
 def _for_each_point(absent: Any, shape: tuple[int, ...]) -> Any:
     """Flags on the data, as flags on the points: a point is absent if any of its predictors is."""
+    # One number as `ydata` stands for as many points as there are.
+    shape = absent.shape[-1:] if shape == (1,) else shape
     if absent.shape[-len(shape) :] == shape:
         return absent.reshape(-1, *shape).any(axis=0)
     if absent.shape[: len(shape)] == shape:
@@ -89,7 +109,7 @@ def _for_each_point(absent: Any, shape: tuple[int, ...]) -> Any:
 
 def as_floats(data: Any, dtype: Any) -> Any:
     def convert(array: Any) -> Any:
-        if not isinstance(array, np.ndarray | jax.Array):
+        if not isinstance(array, np.ndarray | jax.Array) or array.dtype.names:
             return array
         if dtype == np.float32 and isinstance(array, np.ndarray):
             inputs.warn_if_rounded(array)

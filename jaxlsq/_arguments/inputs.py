@@ -1,6 +1,7 @@
 """Data as people hold them, turned into what JAX takes, and the dtype that they call for."""
 
 import contextlib
+import datetime
 import functools
 import inspect
 import numbers
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlsq._arrays import is_traced
 from jaxlsq._problem.layout import Layout, is_scalar, namespace, vector_if_sequence
 
 # Data have not survived rounding if it moved them by this share of their typical spacing,
@@ -19,60 +21,100 @@ _SPACING_SHARE = 0.01
 # which only matters where their whole range is this small beside their size. Elsewhere float32
 # still resolves one part in ten thousand of the range, however densely it is sampled.
 _NARROW_RANGE = 1e-3
+_PLAIN_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 c8 c16".split()))
+
+
+def is_plain(value: Any) -> bool:
+    """Whether this is a NumPy array that JAX takes as it is."""
+    return type(value) is np.ndarray and value.dtype in _PLAIN_TYPES
 
 
 def as_array(value: Any) -> Any:
     """A JAX array as it is; anything else as a native NumPy array with NaN for masked entries."""
-    if isinstance(value, jax.Array):
+    if is_plain(value) or isinstance(value, jax.Array):
         return value
-    if isinstance(value, list | tuple) and any(
-        isinstance(v, jax.core.Tracer) for v in jax.tree.leaves(value)
-    ):
+    if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value)
     if np.ma.isMaskedArray(value):
         if np.ma.is_masked(value):
             value = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
         value = np.ma.getdata(value)
     array = np.asarray(value)
+    if array.dtype.type in (np.longdouble, np.clongdouble):
+        return array.astype(complex if array.dtype.kind == "c" else float)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def _is_number_list(value: Any) -> bool:
+def as_numbers(value: Any, name: str) -> Any:
+    """`as_array` for what has to hold plain numbers, with an error that gives the cure."""
+    array = as_array(value)
+    found = numbers_among(array) if array.dtype == object else array
+    if found is None or not _is_number_type(found.dtype):
+        raise not_numbers(array if array.ndim else value, name)
+    return found
+
+
+def has_unit(value: Any) -> bool:
+    """Whether this is a quantity of pint's."""
+    return hasattr(type(value), "m_as")
+
+
+def numbers_among(objects: np.ndarray) -> np.ndarray | None:
+    """An array of objects as numbers, with NaN for a missing one; None if they are not numbers."""
+    is_missing = lambda item: item is None or type(item).__name__ == "NAType"
+    items = [np.nan if is_missing(item) else item for item in objects.flat]
+    is_number = lambda item: isinstance(item, numbers.Number | np.bool_)
+    if all(map(is_missing, objects.flat)) or not all(map(is_number, items)):
+        return None
+    array = np.array(items).reshape(objects.shape)
+    array = array.astype(float) if array.dtype == object else array
+    return array if _is_number_type(array.dtype) else None
+
+
+def not_numbers(value: Any, name: str) -> TypeError:
+    item = value
+    if isinstance(value, np.ndarray):
+        item = next((v for v in value.flat if not isinstance(v, float | int | None)), None)
+    if has_unit(item):
+        what, cure = f"a quantity in {item.units}", f"Pass its magnitude: q.m_as('{item.units}')."
+    elif isinstance(item, np.timedelta64 | datetime.timedelta):
+        what, cure = "durations", "Divide them by a unit, as in t / np.timedelta64(1, 's')."
+    elif isinstance(item, np.datetime64 | datetime.date):
+        what = "dates"
+        cure = "Pass the time since a start, as in (t - t.min()) / np.timedelta64(1, 'D')."
+    else:
+        what, cure = f"{type(item).__name__} objects", "Convert it to a dense array of floats."
+    return TypeError(f"{name} must hold numbers, not {what}. {cure}")
+
+
+def _is_number_type(dtype: Any) -> bool:
+    # NumPy counts durations among the integers.
+    kind = getattr(dtype, "kind", "")
+    return kind in ("b", "i", "u", "f", "c") or (kind != "m" and jnp.issubdtype(dtype, jnp.number))
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf is meant as numbers, though it may hold them in a form that is refused."""
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return _is_number_type(leaf.dtype) or getattr(leaf.dtype, "kind", "") in ("O", "m", "M")
+    is_array = hasattr(type(leaf), "__array__") or has_unit(leaf)
+    return is_array or isinstance(leaf, numbers.Number | range)
+
+
+def is_number_list(value: Any) -> bool:
     if type(value) is not list or not value:
         return False
     number = lambda item: isinstance(item, numbers.Number) and not isinstance(item, bool)
-    return all(number(item) or _is_number_list(item) for item in value)
-
-
-def clean_args(args: Any) -> tuple[Any, ...]:
-    """Lists of numbers, pandas objects and odd NumPy arrays become plain arrays."""
-    if not isinstance(args, tuple | list) or hasattr(args, "_fields"):
-        args = (args,)
-
-    def clean(leaf: Any) -> Any:
-        if _is_number_list(leaf):
-            try:
-                return np.asarray(leaf)
-            except ValueError:  # ragged, and so a pytree
-                return [clean(item) for item in leaf]
-        is_series = hasattr(leaf, "to_numpy") and getattr(leaf, "ndim", 0) == 1
-        return as_array(leaf) if isinstance(leaf, np.ndarray) or is_series else leaf
-
-    return tuple(jax.tree.map(clean, arg, is_leaf=_is_number_list) for arg in args)
+    return all(number(item) or is_number_list(item) for item in value)
 
 
 def clean_parameters(x0: Any, name: str) -> Any:
     """A pytree whose leaves are Python numbers or arrays."""
 
     def clean(leaf: Any) -> Any:
-        if type(leaf) in (int, float, complex, bool):
-            return leaf
-        array = as_array(leaf)
-        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-            raise TypeError(f"{name} must hold numbers or arrays of numbers, not {leaf!r}.")
-        return array
+        return leaf if type(leaf) in (int, float, complex, bool) else as_numbers(leaf, name)
 
-    nested = lambda value: _is_number_list(value) and value is x0
+    nested = lambda value: value is x0 and is_number_list(value)
     try:
         return jax.tree.map(clean, vector_if_sequence(x0), is_leaf=nested)
     except ValueError as error:
@@ -82,21 +124,33 @@ def clean_parameters(x0: Any, name: str) -> Any:
 def spread_over(value: Any, layout: Layout, name: str, of: str, default: Any = None) -> list[Any]:
     """One array for each leaf of `layout`, from a scalar or from something shaped like it.
 
-    Where there is a `default`, it fills in for None and for keys that a dict leaves out.
+    A scalar stands for a whole branch. Where there is a `default`, it fills in for None and for
+    keys that a dict leaves out.
     """
     template = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
-    if isinstance(template, dict) and isinstance(value, dict) and default is not None:
-        if unknown := [key for key in value if key not in template]:
-            raise ValueError(f"{name} names {unknown}, but the keys of {of} are {list(template)}.")
-        value = dict.fromkeys(template, default) | value
-    whole = value is None or is_scalar(value) or jax.tree_util.treedef_is_leaf(layout.structure)
+
+    def parts(value: Any, branch: Any) -> list[Any]:
+        count = len(jax.tree.leaves(branch))
+        if not count or value is None or is_scalar(value) or isinstance(branch, int):
+            return [value] * count
+        if isinstance(branch, dict) and isinstance(value, dict) and default is not None:
+            if unknown := [key for key in value if key not in branch]:
+                raise KeyError(f"{name} names {unknown}, but the keys of {of} are {list(branch)}.")
+            value = branch | dict.fromkeys(branch) | value
+        node: Any
+        children, node = jax.tree.flatten(branch, is_leaf=lambda child: child is not branch)
+        pairs = zip(node.flatten_up_to(value), children, strict=True)
+        return [part for pair in pairs for part in parts(*pair)]
+
     try:
-        given = [value] * len(layout.shapes) if whole else layout.structure.flatten_up_to(value)
+        given = parts(value, template)
         arrays = [as_array(default if part is None else part) for part in given]
         if any(array.dtype.kind in "OSU" for array in arrays):
             raise TypeError("it holds something other than numbers")
         pairs = zip(arrays, layout.shapes, strict=True)
         return [namespace(array).broadcast_to(array, shape) for array, shape in pairs]
+    except KeyError as error:
+        raise ValueError(*error.args) from None
     except (TypeError, ValueError) as error:
         shapes = jax.tree.unflatten(layout.structure, map(str, layout.shapes))
         found = f"shape {np.shape(value)}" if hasattr(value, "shape") else repr(value)[:200]
@@ -122,6 +176,12 @@ def working_dtype(types: list[np.dtype]) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
 
+def without_wide_integers(array: Any) -> Any:
+    """Data that are only ever numbers, as floats if JAX would wrap them into 32 bits."""
+    is_wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize > 4
+    return array.astype(float) if is_wide and working_dtype([]) == np.float32 else array
+
+
 def warn_if_rounded(tree: Any) -> None:
     """Warn of float64 data, such as time stamps, that lose their meaning in float32."""
     if working_dtype([]) == np.float64:
@@ -132,11 +192,10 @@ def warn_if_rounded(tree: Any) -> None:
             and leaf.dtype == np.float64
             and _is_ruined(np.asarray(leaf))
         ):
-            warnings.warn(
+            warn(
                 "float64 data are being rounded to float32, which cannot tell their values apart, "
                 "because JAX's 64-bit mode is off. Call jax.config.update('jax_enable_x64', True) "
-                "at start-up, or subtract an offset and rescale the data.",
-                stacklevel=_depth_of_caller(),
+                "at start-up, or subtract an offset and rescale the data."
             )
             return
 
@@ -147,11 +206,12 @@ def captured_by(function: Any) -> list[Any]:
         return [function.args, function.keywords, captured_by(function.func)]
     if not inspect.isfunction(function):
         return []
+    inner = captured_by(function.__wrapped__) if hasattr(function, "__wrapped__") else []
     found = [function.__globals__.get(name) for name in function.__code__.co_names]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # a variable that is not bound yet
             found.append(cell.cell_contents)
-    return [
+    return inner + [
         value for value in (*found, *(function.__defaults__ or ())) if type(value) is np.ndarray
     ]
 
@@ -174,9 +234,9 @@ def _is_ruined(data: np.ndarray) -> bool:
     return bool(error > _SPACING_SHARE * np.median(np.diff(values)))
 
 
-def _depth_of_caller() -> int:
-    """The `stacklevel` that points a warning at the first frame outside this package."""
-    depth, frame = 1, sys._getframe(1)
+def warn(message: str) -> None:
+    """Warn at the first frame outside this package."""
+    depth, frame = 2, sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxlsq."):
         depth, frame = depth + 1, frame.f_back
-    return depth
+    warnings.warn(message, stacklevel=depth)

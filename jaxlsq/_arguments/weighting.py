@@ -19,7 +19,7 @@ def weights_of(sigma: Any, mask: Any, gaps: list[Any], output: Layout, dtype: np
     if sigma is None:
         return Weights(mask=mask)
     if not isinstance(sigma, dict) and (len(output.shapes) == 1 or hasattr(sigma, "shape")):
-        sigma = inputs.as_array(sigma)
+        sigma = inputs.as_numbers(sigma, "sigma")
         if sigma.shape == (output.size, output.size) and output.shapes != (sigma.shape,):
             return Weights(covariance_factor=_cholesky(sigma, mask, dtype), mask=mask)
     if getattr(sigma, "shape", None) in ((), (output.size,)):

@@ -15,7 +15,7 @@ from jaxlsq._plot.arguments import (
     table_of,
 )
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
-from jaxlsq._results.solution import Solution
+from jaxlsq._results.solution import Solution, fitted_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,8 @@ def draw_estimates(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     good = np.asarray(solutions.success)
-    rows, names = table_of(jax.tree.map(lambda leaf: np.asarray(leaf)[good], solutions.x))
+    fitted = fitted_part(solutions).x
+    rows, names = table_of(jax.tree.map(lambda leaf: np.asarray(leaf)[good], fitted))
     indices = choose_parameters(parameters, names, 2, "parameters")
     points = rows[:, indices]
     if covariance is not None:

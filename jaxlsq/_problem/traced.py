@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import inspect
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import is_inexact
+from jaxlsq._arrays import T, is_inexact
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 from jaxlsq._problem.reading import index_out_of_range
@@ -81,6 +82,19 @@ class Traced:
             specs = tuple(kind.spec for kind in types)
             call = jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)
         return call(*parameters, *self.operands)
+
+
+def once_per_program(analyse: Callable[[Program], T]) -> Callable[[Program], T]:
+    """Remember what is found out about a program, for as long as the program lives."""
+    found: weakref.WeakKeyDictionary[Program, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(analyse)
+    def remembered(program: Program) -> T:
+        if program not in found:
+            found[program] = analyse(program)
+        return found[program]
+
+    return remembered
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()

@@ -4,10 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxlsq._descent.state import History
+from jaxlsq._problem.partition import Partition
 from jaxlsq._results import report
+from jaxlsq._results.export import name_for_export
 from jaxlsq._statistics.covariance import Statistics
 
 
@@ -65,7 +68,64 @@ class Solution:
         return report.message(self)
 
     def __str__(self) -> str:
-        return report.describe(self) if report.is_readable(self) else repr(self)
+        return report.describe(fitted_part(self)) if report.is_readable(self) else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+name_for_export(Solution, Multipliers, History, Statistics)
+_FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True)
+class ModuleSolution(Solution):
+    """A solution whose `x` has leaves that were not fitted.
+
+    Those that are not arrays belong to its structure, so it too is a pytree of arrays. The other
+    fields that are shaped like `x` have None for every leaf that was not fitted.
+    """
+
+    _partition: Partition = dataclasses.field(kw_only=True, repr=False)
+    _is_array: tuple[bool, ...] = dataclasses.field(kw_only=True, repr=False)
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        partition, is_array = self._partition, self._is_array
+        pairs = zip(partition.leaves(self.x), is_array, strict=True)
+        others = tuple(None if flag else leaf for leaf, flag in pairs)
+        fields = {name: getattr(self, name) for name in _FIELDS}
+        fields["x"] = partition.part(self.x, is_array)
+        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()]
+        return children, (partition, is_array, others)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "ModuleSolution":
+        (partition, is_array, others), (arrays, *fields) = static, children
+        rest = jax.tree.unflatten(partition.structure, others)
+        x = Partition(partition.structure, is_array).whole(arrays, rest)
+        return cls(x, *fields, _partition=partition, _is_array=is_array)
+
+
+def with_whole_start(solution: Solution, partition: Partition | None, start: Any) -> Solution:
+    """The solution with the leaves of the start that were not fitted put back into `x`."""
+    if partition is None:
+        return solution
+    x = partition.whole(solution.x, start)
+    is_array = lambda leaf: (
+        isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biu")
+    )
+    flags = tuple(
+        fitted or is_array(leaf)
+        for fitted, leaf in zip(partition.fitted, partition.leaves(x), strict=True)
+    )
+    fields = (getattr(solution, name) for name in _FIELDS[1:])
+    return ModuleSolution(x, *fields, _partition=partition, _is_array=flags)
+
+
+def fitted_part(solution: Solution) -> Solution:
+    """The solution with nothing in `x` but the parameters, as its other fields have it."""
+    if not isinstance(solution, ModuleSolution):
+        return solution
+    fields = (getattr(solution, name) for name in _FIELDS[1:])
+    return Solution(solution._partition.part(solution.x), *fields)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlsq._descent.status import Status
 from jaxlsq._problem.layout import is_scalar
 from jaxlsq._results import report
-from jaxlsq._results.solution import Solution
+from jaxlsq._results.solution import Solution, fitted_part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +95,7 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
         raise TypeError("solutions is being traced. Call summarize outside jit, grad and vmap.")
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    solutions = fitted_part(solutions)
     success, status = np.asarray(solutions.success), np.asarray(solutions.status)
     if not success.ndim:
         raise ValueError("solutions is one fit. Pass a batch, from monte_carlo, batch or vmap.")
