@@ -118,7 +118,7 @@ def own_arithmetic() -> Iterator[None]:
     """Settings under which the solver's code is traced, whatever the user's are.
 
     Accelerators otherwise round the inputs of a matrix product to 8 or 11 bits. The user's
-    functions have been traced already, and keep the user's settings.
+    functions have been traced already, and keep the settings that the user chose.
     """
     with (
         jax.default_matmul_precision("highest"),

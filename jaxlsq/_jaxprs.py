@@ -1,13 +1,65 @@
 """Small helpers for the modules that read or rewrite traced programs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 CONTROL_FLOW = frozenset({"while", "scan", "cond"})
+
+# The primitives that some rewriting replaces with code of its own, each with the parameters whose
+# meaning is known. One that a later JAX adds may change what the primitive computes.
+_KNOWN_PARAMETERS = {
+    name: frozenset(parameters.split())
+    for names, parameters in {
+        "jit": "jaxpr name inline keep_unused donated_invars ctx_mesh compiler_options_kvs "
+        "in_shardings out_shardings in_layouts out_layouts",
+        "closed_call": "call_jaxpr",
+        "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
+        "custom_vjp_call": "call_jaxpr fwd_jaxpr_thunk bwd out_trees num_consts symbolic_zeros",
+        "while": "cond_jaxpr cond_nconsts body_jaxpr body_nconsts",
+        "cond": "branches branches_platforms",
+        "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
+        "dot_general": "dimension_numbers precision preferred_element_type out_sharding",
+        "reduce": "computation jaxpr dimensions",
+        "reduce_sum reduce_prod reduce_max reduce_min": "axes out_sharding",
+        "add add_any sub": "",
+        "slice": "start_indices limit_indices strides",
+        "split": "sizes axis",
+        "unstack": "axis",
+        "squeeze": "dimensions",
+        "reshape": "new_sizes dimensions sharding",
+    }.items()
+    for name in names.split()
+}
+
+
+def is_recognised(equation: Any) -> bool:
+    """Whether an equation has the ordinary form of its primitive, which a rewriting may assume."""
+    name, params = equation.primitive.name, equation.params
+    if equation.effects or equation.ctx.xla_metadata:
+        return False
+    if not params.keys() <= _KNOWN_PARAMETERS.get(name, params.keys()):
+        return False
+    if name == "while":
+        # Under `vmap` the predicate has an entry for each item, and finished items stand still.
+        return not params["cond_jaxpr"].out_avals[0].shape
+    if name == "dot_general":
+        # In place of a precision there may be an algorithm, which says how to round.
+        return not isinstance(params["precision"], lax.DotAlgorithm | lax.DotAlgorithmPreset)
+    if name == "jit":
+        placed = (*params["in_shardings"], *params["out_shardings"])
+        has_layout = any((*params["in_layouts"], *params["out_layouts"]))
+        return not has_layout and not any(isinstance(s, jax.sharding.Sharding) for s in placed)
+    return True
+
+
+def as_function(closed: Any) -> Callable[..., list[Any]]:
+    return lambda *args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
 
 
 def variables(atoms: Any) -> list[Any]:
@@ -27,7 +79,8 @@ def inputs_of(closed: Any, args: Sequence[Any]) -> dict[Any, Any]:
 def bind(equation: Any, args: Sequence[Any], **changes: Any) -> list[Any]:
     """Apply an equation's primitive to other arguments."""
     primitive = equation.primitive
-    results = primitive.bind(*args, **primitive.get_bind_params(equation.params | changes))
+    with equation.ctx.manager:  # this holds the mesh and the settings under which it was traced
+        results = primitive.bind(*args, **primitive.get_bind_params(equation.params | changes))
     return results if primitive.multiple_results else [results]
 
 
@@ -40,6 +93,8 @@ def terms_of_product(equation: Any) -> int:
 def indexed(equation: Any, array: np.ndarray) -> list[np.ndarray] | None:
     """The results of an equation that only indexes or reshapes `array`, and None for any other."""
     name, params = equation.primitive.name, equation.params
+    if not is_recognised(equation):
+        return None
     if name == "slice":
         steps = params["strides"] or [1] * array.ndim
         region: Any = (*map(slice, params["start_indices"], params["limit_indices"], steps), ...)

@@ -24,7 +24,7 @@ def staged(call: Call, item: Item, chunk_size: int | None, devices: tuple[Any, .
     ]
     shared = {i: leaf for i, leaf in call.unmapped.items() if isinstance(leaf, jax.Array)}
     each = jax.vmap(call.on, (0, None))
-    if not call.count:
+    if jax.export.is_symbolic_dim(call.count) or not call.count:
         return each(arrays, shared)
     mesh = _mesh(arrays, devices)
     shards = 1 if mesh is None else mesh.size

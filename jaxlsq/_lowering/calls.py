@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 from jax import Array, lax
-from jax.extend import core
-from jax.extend.mlir import ir
-from jax.interpreters import mlir
 
 from jaxlsq._arrays import vary_along
 
 XLA_VERSION = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
 # Before this version, XLA removes a barrier before it decides what to fuse.
 _FIRST_WITH_FUSION_BARRIERS = (0, 12)
+# The marks are not a documented interface, so they are set only where they have been tested.
+_FIRST_UNTESTED = (0, 13)
 
 
 def as_kernel(body: Callable[[], Sequence[Array]]) -> Sequence[Array]:
@@ -28,7 +27,7 @@ def stored(array: Array) -> Array:
     """The same array, written to memory once and not computed anew by each thing that reads it."""
     if XLA_VERSION >= _FIRST_WITH_FUSION_BARRIERS or not jnp.size(array):
         return lax.optimization_barrier(array)
-    return _stored_p.bind(array)
+    return _stored_p.bind(array)[0]
 
 
 def _mark(result: Any, **marks: str) -> None:
@@ -80,11 +79,19 @@ def _witness(corners: list[Array]) -> Array:
     return sum((jnp.real(corner).astype(jnp.float32) for corner in corners), jnp.float32(0))
 
 
-_kernel_p = core.Primitive("jaxlsq_kernel")
-_kernel_p.multiple_results = True
-_kernel_p.def_abstract_eval(lambda *_, body: body.out_avals)
-mlir.register_lowering(_kernel_p, _lower_kernel)
+def _define(name: str, result_types: Callable[..., Any], lowering: Callable[..., Any]) -> Any:
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(result_types)
+    mlir.register_lowering(primitive, lowering)
+    return primitive
 
-_stored_p = core.Primitive("jaxlsq_stored")
-_stored_p.def_abstract_eval(lambda kind: kind)
-mlir.register_lowering(_stored_p, _lower_stored)
+
+HAS_KERNELS = XLA_VERSION < _FIRST_UNTESTED
+if HAS_KERNELS:
+    from jax.extend import core
+    from jax.extend.mlir import ir
+    from jax.interpreters import mlir
+
+    _kernel_p = _define("jaxlsq_kernel", lambda *_, body: body.out_avals, _lower_kernel)
+    _stored_p = _define("jaxlsq_stored", lambda kind: [kind], _lower_stored)

@@ -9,6 +9,7 @@ three times as fast on half of the cores.
 
 The mark is not a documented interface. So it is used only with the versions of XLA that were
 tested, only around operations known to be safe inside it, and never if JAXLSQ_FUSE=0.
+An equation that is not fully recognised is applied as it is, outside any kernel.
 """
 
 import itertools
@@ -21,12 +22,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._jaxprs import CONTROL_FLOW, bind, inputs_of, read, variables
+from jaxlsq._jaxprs import CONTROL_FLOW, bind, inputs_of, is_recognised, read, variables
 from jaxlsq._lowering import reductions
-from jaxlsq._lowering.calls import XLA_VERSION, as_kernel, stored
+from jaxlsq._lowering.calls import HAS_KERNELS, as_kernel, stored
 from jaxlsq._lowering.storing import worth_storing
 
-_FIRST_UNTESTED = (0, 13)
 # Larger arrays leave the cache, and are better shared among the cores, as XLA does by itself.
 _LARGEST_ARRAY = 2**16
 # Copying an array of this size takes as long as launching an operation.
@@ -52,7 +52,7 @@ _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", 
 
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
     """Whether code made of these primitives can go into kernels, if its arrays are small."""
-    enabled = XLA_VERSION < _FIRST_UNTESTED and os.environ.get("JAXLSQ_FUSE") != "0"
+    enabled = HAS_KERNELS and os.environ.get("JAXLSQ_FUSE") != "0"
     return enabled and primitives <= _ARITHMETIC | _WINDOWS | _CALLS | CONTROL_FLOW
 
 
@@ -85,8 +85,7 @@ class _Fuser:
 
     def fits(self, equation: Any) -> bool:
         name = equation.primitive.name
-        opaque = (jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended) for atom in equation.invars)
-        if equation.effects or _is_inner_batch(equation) or any(opaque):
+        if not _is_understood(equation) or not all(map(_holds_numbers, equation.invars)):
             return False
         if name in _CALLS or name in CONTROL_FLOW:
             if id(equation) not in self._known:
@@ -138,11 +137,12 @@ class _Fuser:
     def _evaluate(self, equation: Any, values: dict[Any, Any], inside: bool) -> None:
         name, params = equation.primitive.name, equation.params
         args = read(values, equation.invars)
+        if not _is_understood(equation):
+            values.update(zip(equation.outvars, bind(equation, args), strict=True))
+            return
         bodies = _bodies(equation) if name in _CALLS | CONTROL_FLOW else []
         calls = [lambda *a, body=body: self.run(body, a, inside) for body in bodies]
-        if _is_inner_batch(equation):
-            results = bind(equation, args)
-        elif name in _CALLS:
+        if name in _CALLS:
             results = calls[0](*args)
         elif name == "while":
             first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
@@ -165,9 +165,18 @@ class _Fuser:
             values[variable] = stored(result) if inside and variable in self._stored else result
 
 
-def _is_inner_batch(equation: Any) -> bool:
-    """A `vmap` of fits within a fit, which is left to its own rule for lowering."""
-    return equation.primitive.name == "jaxlsq_each_fit" and bool(equation.params["levels"])
+def _is_understood(equation: Any) -> bool:
+    if equation.primitive.name == "jaxlsq_each_fit":
+        # A `vmap` of fits within a fit is left to its own rule for lowering.
+        return not equation.params["levels"]
+    return is_recognised(equation)
+
+
+def _holds_numbers(atom: Any) -> bool:
+    """False for a random key, a token or a reference."""
+    kind = atom.aval
+    is_array = isinstance(kind, jax.core.ShapedArray)
+    return is_array and not jnp.issubdtype(kind.dtype, jax.dtypes.extended)
 
 
 def _is_window_on_large(equation: Any) -> bool:

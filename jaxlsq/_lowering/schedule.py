@@ -8,25 +8,19 @@ when the program is lowered, so only the form for the target platform is ever tr
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
+from jaxlsq._jaxprs import as_function
 from jaxlsq._lowering.kernels import fused
+from jaxlsq._lowering.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
+from jaxlsq._lowering.primitives import define
 
 T = TypeVar("T")
-
-
-class _Level(NamedTuple):
-    """One `vmap`: its length, and which operands have its axis."""
-
-    size: int
-    mapped: tuple[bool, ...]
 
 
 def each_fit(solve: Callable[[], T], group: int = 1) -> T:
@@ -34,6 +28,8 @@ def each_fit(solve: Callable[[], T], group: int = 1) -> T:
 
     The result cannot be differentiated: the implicit rule stands outside it.
     """
+    if _each_fit_p is None:
+        return solve()
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)()
     call = lambda *consts: jax.core.eval_jaxpr(traced.jaxpr, consts)
     operands = traced.consts
@@ -46,22 +42,15 @@ def each_fit(solve: Callable[[], T], group: int = 1) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _callable(closed: Any) -> Callable[..., Sequence[Array]]:
-    return lambda *operands: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *operands)
+def _all_at_once(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
+    return vmapped(as_function(jaxpr), levels)(*operands)
 
 
-def _all_at_once(*operands: Array, jaxpr: Any, group: int, levels: tuple[_Level, ...]) -> Any:
-    function = _callable(jaxpr)
-    for size, mapped in reversed(levels):
-        function = jax.vmap(function, [0 if has else None for has in mapped], axis_size=size)
-    return function(*operands)
-
-
-def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: tuple[_Level, ...]) -> Any:
+def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
     shape = tuple(level.size for level in levels)
     total = math.prod(shape)
     if not levels:
-        return fused(_callable(jaxpr), *operands)
+        return fused(as_function(jaxpr), *operands)
     if total == 0 or 1 < group >= total:
         return _all_at_once(*operands, jaxpr=jaxpr, group=group, levels=levels)
     mapped = list(zip(*(level.mapped for level in levels), strict=True))
@@ -70,7 +59,7 @@ def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: tuple[_Level, ...
         """Nested `vmap`s count as one list of fits, with no operand copied to fill it out."""
         places = _unravelled(index, shape)
         own = ([place for place, has in zip(places, flags, strict=True) if has] for flags in mapped)
-        return _callable(jaxpr)(*map(_entry, operands, own))
+        return as_function(jaxpr)(*map(_entry, operands, own))
 
     def loop(*operands: Array) -> list[Array]:
         def visit(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -111,35 +100,16 @@ def _entry(array: Array, places: list[Array]) -> Array:
     return window.reshape(own)
 
 
-def _result_types(*_: Any, jaxpr: Any, group: int, levels: tuple[_Level, ...]) -> list[Any]:
-    shape = tuple(level.size for level in levels)
-    return [
-        kind.update(
-            shape=shape + kind.shape,
-            sharding=kind.sharding.update(spec=jax.P(*(None for _ in shape), *kind.sharding.spec)),
-        )
-        for kind in jaxpr.out_avals
-    ]
+def _under_vmap(size: int, operands: Sequence[Array], axes: Any, **params: Any) -> Any:
+    operands, params["levels"] = with_level(size, operands, axes, params["levels"])
+    call = _each_fit_p.bind if is_plain_list(size, operands) else _all_at_once
+    return call(*operands, **params)
 
 
-def _add_level(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
-    pairs = list(zip(operands, axes, strict=True))
-    operands = [op if axis is None else jnp.moveaxis(op, axis, 0) for op, axis in pairs]
-    size = next(op.shape[axis] for op, axis in pairs if axis is not None)
-    params["levels"] = (_Level(size, tuple(axis is not None for axis in axes)), *params["levels"])
-    # Visiting in turn a batch that is spread over devices would undo the spreading.
-    spread = any(shard_count(operand) > 1 for operand in operands)
-    results = (_all_at_once if spread else _each_fit_p.bind)(*operands, **params)
-    return results, [0] * len(results)
-
-
-_each_fit_p = Primitive("jaxlsq_each_fit")
-_each_fit_p.multiple_results = True
-# From JAX 0.12 a program may hold primitives, such as that of `searchsorted`, that are expanded
-# before lowering. The rules below trace the solve again, which expands them then.
-_each_fit_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
-_each_fit_p.def_impl(_all_at_once)
-_each_fit_p.def_abstract_eval(_result_types)
-batching.primitive_batchers[_each_fit_p] = _add_level
-mlir.register_lowering(_each_fit_p, mlir.lower_fun(_all_at_once, multiple_results=True))
-mlir.register_lowering(_each_fit_p, mlir.lower_fun(_in_turn, multiple_results=True), platform="cpu")
+_each_fit_p = define(
+    "jaxlsq_each_fit",
+    run=_all_at_once,
+    result_types=stacked_types,
+    under_vmap=_under_vmap,
+    lowerings={None: _all_at_once, "cpu": _in_turn},
+)

@@ -33,8 +33,13 @@ def worth_storing(jaxpr: Any) -> set[Any]:
 def _is_dear(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _DEAR_ON_ROWS | _DEAR_ON_PARAMETERS:
-        return (equation.outvars[0].aval.size >= _FEWEST_ROWS) == (name in _DEAR_ON_ROWS)
+        return _is_small(equation.outvars[0]) == (name in _DEAR_ON_PARAMETERS)
     return name in _JOINS
+
+
+def _is_small(variable: Any) -> bool:
+    """False for a token too, which has no size."""
+    return getattr(variable.aval, "size", _FEWEST_ROWS) < _FEWEST_ROWS
 
 
 def _long_and_shared(jaxpr: Any) -> set[Any]:
@@ -50,7 +55,7 @@ def _long_and_shared(jaxpr: Any) -> set[Any]:
     for place, equation in enumerate(jaxpr.eqns):
         name, results = equation.primitive.name, equation.outvars
         is_stored_anyway = name in CONTROL_FLOW or name.startswith("reduce")
-        if is_stored_anyway or len(results) != 1 or results[0].aval.size >= _FEWEST_ROWS:
+        if is_stored_anyway or len(results) != 1 or not _is_small(results[0]):
             continue
         inputs = (repeated.get(atom, ()) for atom in variables(equation.invars))
         expression = {place}.union(*inputs)

@@ -15,9 +15,18 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxlsq._arrays import Function, vary_along, vary_like
-from jaxlsq._jaxprs import bind, indexed, inputs_of, read
+from jaxlsq._jaxprs import bind, indexed, inputs_of, is_recognised, read
 
 _SUMS = {"add": 1, "add_any": 1, "sub": -1}
+# Where these are linear in their tangents, they take zeros to zeros. A custom rule may apply any
+# other primitive to a tangent, such as a comparison, and nothing is assumed of those.
+_LINEAR = frozenset(
+    """
+    broadcast_in_dim complex concatenate conj convert_element_type copy copy_p cumsum div
+    dot_general dynamic_slice dynamic_update_slice gather imag mul neg pad pvary real reduce_sum
+    reshape rev select_n slice squeeze stack tile transpose
+    """.split()
+)
 
 
 def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
@@ -65,15 +74,18 @@ def _push(closed: Any, args: Sequence[Any], is_tangent: Sequence[bool]) -> list[
 
 def _apply(equation: Any, given: list[Any], flags: list[bool]) -> list[Any]:
     name = equation.primitive.name
-    if name == "jit":
+    is_ordinary = is_recognised(equation)
+    if name == "jit" and is_ordinary:
         return _push(equation.params["jaxpr"], given, flags)
     moving = [value for value, flag in zip(given, flags, strict=True) if flag]
-    if moving and len(equation.outvars) == 1 and all(value is None for value in moving):
+    if name in _LINEAR and is_ordinary and moving and all(value is None for value in moving):
         return [None]
-    if name in _SUMS and any(value is None for value in given):
+    if name in _SUMS and is_ordinary and any(value is None for value in given):
+        if all(value is None for value in given):
+            return [None]
         term = given[0] if given[1] is None else given[1] if _SUMS[name] > 0 else -given[1]
         kind = equation.outvars[0].aval
-        return [jnp.broadcast_to(term, kind.shape)]
+        return [jnp.broadcast_to(jnp.asarray(term, kind.dtype), kind.shape)]
     if moving and isinstance(given[0], np.ndarray) and (parts := indexed(equation, given[0])):
         return [part if part.any() else None for part in parts]
     pairs = zip(given, equation.invars, strict=True)

@@ -42,6 +42,9 @@ class Fingerprinter:
             if name in CUSTOM_RULES:
                 params = {key: value for key, value in params.items() if not callable(value)}
                 params = {k: v for k, v in params.items() if not hasattr(v, "call_wrapped")}
+            elif name == "reduce":
+                # The Python function is new on every trace, and its jaxpr says all that it does.
+                params = {key: value for key, value in params.items() if key != "computation"}
             parts.append((name, tuple(map(atom, equation.invars)), self._value(params)))
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
@@ -58,7 +61,8 @@ class Fingerprinter:
             return self.jaxpr(value)
         if isinstance(value, dict):
             return tuple((key, self._value(item)) for key, item in value.items())
-        if type(value) in (tuple, list):
+        # A named tuple may hold programs too, as that of a linear solve does.
+        if isinstance(value, tuple | list):
             return tuple(map(self._value, value))
         if isinstance(value, jax.core.Tracer):
             return object()

@@ -11,15 +11,15 @@ import inspect
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import T, is_inexact
+from jaxlsq._arrays import T
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
+from jaxlsq._problem.modes import Modes, fingerprint_of_rules, modes_of
 from jaxlsq._problem.reading import index_out_of_range
 
 # Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
@@ -30,18 +30,6 @@ _UNFUSABLE = frozenset(
 )
 # Products this short, as with a rotation in homogeneous coordinates, are no work for a library.
 _GEOMETRIC_PRODUCT = 4
-_SURELY_DIFFERENTIABLE_WITHOUT = frozenset(
-    {"while", "pure_callback", "io_callback", "ffi_call", *CUSTOM_RULES}
-)
-
-
-class Modes(NamedTuple):
-    """The derivatives that JAX can take of a function."""
-
-    forward: bool = True
-    reverse: bool = True
-    # The outer and the inner transformation that give a second derivative, if any pair does.
-    second: tuple[Callable[..., Any], Callable[..., Any]] | None = (jax.jacfwd, jax.jacrev)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +42,12 @@ class Program:
     primitives: frozenset[str]
     equations: int
     deepest_product: int
+
+    @functools.cached_property
+    def modes(self) -> Modes:
+        count = self.parameter_count
+        call = lambda *inputs: Traced(self, inputs[count:])(inputs[:count])
+        return modes_of(call, self.closed.in_avals, count)
 
     @property
     def is_fusable(self) -> bool:
@@ -119,7 +113,8 @@ def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, 
         return jax.tree.leaves(result)
 
     try:
-        closed = jax.make_jaxpr(flat)(*leaves, *data)
+        with _full_precision():
+            closed = jax.make_jaxpr(flat)(*leaves, *data)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passed a traced value to NumPy. Write it with jax.numpy (jnp.exp for np.exp, "
@@ -138,6 +133,14 @@ def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, 
             f"{name} must take the parameters and then each of the {len(args)} args: {error}"
         ) from error
     return _split(closed, name, leaves, data, outputs[0])
+
+
+def _full_precision() -> Any:
+    """Unless the user has chosen one, the precision of the products in a function is the highest.
+
+    An accelerator otherwise rounds their inputs to 8 or 11 bits, and the fit stalls in that noise.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def _takes(fun: Callable[..., Any], count: int) -> bool:
@@ -183,7 +186,7 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     walker = Fingerprinter()
     key: Hashable = (walker.jaxpr(jaxpr), count, output)
     if walker.primitives & CUSTOM_RULES:
-        key = (key, _fingerprint_of_rules(run, (*leaves, *operands), count))
+        key = (key, fingerprint_of_rules(run, (*leaves, *operands), count))
     with _programs_lock:
         program = _programs.get(key)
     if program is None:
@@ -200,56 +203,5 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     return Traced(program, operands)
 
 
-def _fingerprint_of_rules(run: Callable[..., Any], inputs: tuple[Any, ...], count: int) -> Hashable:
-    """Two functions with one value may have different custom derivatives, so trace those too."""
-
-    def forward(*inputs: Any) -> Any:
-        parameters, rest = inputs[:count], inputs[count:]
-        return jax.jvp(lambda *p: run(*p, *rest), parameters, parameters)
-
-    def reverse(*inputs: Any) -> Any:
-        values, pull_back = jax.vjp(lambda *p: run(*p, *inputs[count:]), *inputs[:count])
-        return pull_back(values)
-
-    for derivative in (forward, reverse):
-        if (closed := _try_tracing(derivative, *inputs)) is not None:
-            return Fingerprinter().closed(closed)
-    return object()
-
-
-def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
-    """The jaxpr, or None where JAX has no rule. Which exception says so depends on the library."""
-    try:
-        closed = jax.make_jaxpr(function)(*inputs)
-    except Exception:
-        return None
-    walker = Fingerprinter()
-    walker.jaxpr(closed.jaxpr)
-    # Forward mode through a custom_vjp traces to this placeholder, and fails only when lowered.
-    return None if "custom_lin" in walker.primitives else closed
-
-
-@functools.lru_cache(maxsize=_REMEMBERED_PROGRAMS)
 def derivative_modes(program: Program) -> Modes:
-    """Find by trial which derivatives exist, for a program that might lack some."""
-    if not program.primitives & _SURELY_DIFFERENTIABLE_WITHOUT:
-        return Modes()
-    types, count = program.closed.in_avals, program.parameter_count
-
-    def works(*transformations: Callable[..., Any]) -> bool:
-        def differentiated(*inputs: Array) -> Array:
-            def total(t: Array) -> Array:
-                results = Traced(program, inputs[count:])([t * leaf for leaf in inputs[:count]])
-                return sum((jnp.sum(r.real**2) for r in results if is_inexact(r)), t)
-
-            function: Callable[..., Any] = total
-            for transformation in reversed(transformations):
-                function = transformation(function)
-            return function(jnp.ravel(inputs[0]).real.sum())
-
-        return _try_tracing(differentiated, *types) is not None
-
-    forward, reverse = works(jax.jacfwd), works(jax.jacrev)
-    pairs = [(jax.jacfwd, jax.jacrev)] * reverse + [(jax.jacfwd, jax.jacfwd)] * forward
-    pairs += [(jax.jacrev, jax.jacrev)] * reverse
-    return Modes(forward, reverse, next((pair for pair in pairs if works(*pair)), None))
+    return program.modes
