@@ -87,14 +87,15 @@ def _first_weight(inverse: bool, scales: Scales, values: Array, is_equality: np.
 
 
 def find_interior(
-    task: Task, constraints: Term, is_equality: np.ndarray, scales: Scales
+    task: Task, constraints: Term, is_equality: np.ndarray, sizes: Array
 ) -> tuple[Array, Array, Array]:
     """A point near the start where every inequality holds strictly.
 
-    Returns the point, whether it is inside, and the iterations spent.
+    `sizes` are the constraints' scales. Returns the point, whether it is inside, and the
+    iterations spent.
     """
     first = np.sum(is_equality)
-    relative = constraints.then(lambda values: (values / scales.constraints)[first:])
+    relative = constraints.then(lambda values: (values / sizes)[first:])
     inside = lambda x: jnp.all(relative(x) < 0)
 
     def searching(state: tuple[Array, ...]) -> Array:

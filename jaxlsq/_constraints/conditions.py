@@ -7,18 +7,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._arrays import epsilon, finite_or_zero, largest, positive_or_one, while_loop
+from jaxlsq._arrays import epsilon, finite_or_zero, largest, positive_or_one
 from jaxlsq._constraints.treatment import Scales, excess, true_limits
 from jaxlsq._linalg.box import clip, free_coordinates, projected_slope
 from jaxlsq._linalg.dense import diagonal, times
-from jaxlsq._linalg.saddle import Pair, invert_along, natural_scale, saddle_of, tangent_of
+from jaxlsq._linalg.saddle import invert_along, natural_scale, saddle_of, tangent_of
 from jaxlsq._problem.objective import Objective, Term
 
 # From a point where the active set is right, Newton's method needs about five steps.
 _MOST_NEWTON_STEPS = 10
 
 
+class Evaluation(NamedTuple):
+    """The user's functions at a point. Each place that makes one compiles them again."""
+
+    x: Array
+    cost: Array
+    gradient: Array
+    gram: Array
+    second: Array | None  # the rest of the objective's Hessian, if that was asked for
+    values: Array  # of the constraints
+    columns: Array  # their gradients
+
+
 class Finish(NamedTuple):
+    """Where Newton's method on the conditions stands."""
+
     x: Array
     multipliers: Array
     solved: Array
@@ -40,14 +54,28 @@ class Conditions:
         """The relative error allowed in a constraint. A sum of terms is off by tens of epsilon."""
         return jnp.maximum(self.tol, 32 * epsilon(self.tol))
 
-    def scales(self, x: Array) -> tuple[Scales, Array, Array]:
-        """The scales at x, the constraints' values, and the size of the terms that make each."""
-        cost, gradient, gram, _ = self.objective.sums(x, gram=True)
-        assert gram is not None
+    @property
+    def have_hessian(self) -> bool:
+        return self.objective.has_hessian and self.constraints.modes.second is not None
+
+    def evaluate(self, x: Array, second: bool) -> Evaluation:
+        sums = self.objective.sums(x, gram=True, second=second)
+        assert sums.gram is not None
         values, columns = self.constraints.jacobian(x)
-        columns = jnp.abs(finite_or_zero(columns))
+        return Evaluation(x, sums.cost, sums.gradient, sums.gram, sums.second, values, columns)
+
+    def sizes(self, x: Array, values: Array, columns: Array) -> tuple[Array, Array]:
+        """The scales of the parameters and of the constraints, which need no objective."""
         # A start of zero says nothing of a parameter's size.
         sizes = jnp.maximum(jnp.abs(x), positive_or_one(jnp.abs(self.start)))
+        change = times(jnp.abs(finite_or_zero(columns)).T, sizes)
+        return sizes, positive_or_one(change + jnp.abs(values))
+
+    def scales(self, point: Evaluation) -> tuple[Scales, Array]:
+        """The scales at a point, and the size of the terms that make each constraint."""
+        x, cost, gradient, gram, _, values, columns = point
+        sizes, reach = self.sizes(x, values, columns)
+        columns = jnp.abs(finite_or_zero(columns))
         curvature = jnp.abs(finite_or_zero(diagonal(gram)))
         slope = jnp.sum(jnp.abs(finite_or_zero(gradient)) * sizes)
         variation = slope + jnp.sum(curvature * sizes**2)
@@ -57,13 +85,12 @@ class Conditions:
         # Where the objective has no curvature, its slope or its other parameters lend it some.
         borrowed = jnp.where(curvature > 0, jnp.maximum(slope, 1e-4 * variation), variation)
         metric = jnp.maximum(curvature, borrowed / sizes**2)
-        reach = positive_or_one(times(columns.T, sizes) + jnp.abs(values))
         compliance = times(columns.T**2, 1 / metric) + values**2 / variation
         gain = jnp.minimum(slope, cost) if self.objective.is_least_squares else slope
         # At the objective's own minimum there is nothing to gain, and any small weight will do.
         gain = jnp.maximum(finite_or_zero(gain), epsilon(x) ** 0.5 * variation)
         scales = Scales(sizes, variation, reach, gain, 1 / positive_or_one(compliance))
-        return scales, values, self._terms(columns, x, sizes)
+        return scales, self._terms(columns, x, sizes)
 
     def _terms(self, columns: Array, x: Array, sizes: Array) -> Array:
         # The typical sizes keep a floor under this where the answer is zero.
@@ -78,44 +105,36 @@ class Conditions:
         optimality = jnp.maximum(projected_slope(self.objective.box, x, gradient), largest(gap))
         return cost, gradient, optimality, largest(excess(values, self.is_equality))
 
-    def finish(
-        self, start: Pair, scales: Scales, wanted: Array, reach: float, interior: bool
+    def advance(
+        self, state: Finish, point: Evaluation, scales: Scales, reach: float, interior: bool
     ) -> Finish:
-        """Newton's steps from (x, multipliers), for as long as they shrink.
+        """One of Newton's steps from `point`. They go on for as long as they shrink.
 
         `solved` means feasible and stationary, with multipliers of the right sign and a Hessian
         that is positive along the constraints. The first step may be at most `reach` of the
         parameters.
         """
+        move, multipliers, length, regular, satisfied = self._newton(state, point, scales, interior)
+        # The step after one of √accuracy should be at the accuracy, and at least nearly so.
+        still = (state.length <= self.accuracy**0.5) | (length <= self.accuracy)
+        solved = regular & satisfied & still & (length <= self.accuracy**0.75)
+        moved = clip(self.objective.box, state.x + move)
+        inside = jnp.all(self.is_equality | (self.constraints(moved) < 0)) if interior else True
+        going = regular & ~solved & inside & (length < jnp.minimum(state.length, reach))
+        going &= state.steps < _MOST_NEWTON_STEPS
+        x = jnp.where((going | solved) & inside, moved, state.x)
+        return Finish(x, multipliers, solved, state.steps + 1, going, length)
 
-        def advance(state: Finish) -> Finish:
-            move, multipliers, length, regular, satisfied = self._newton(state, scales, interior)
-            # The step after one of √accuracy should be at the accuracy, and at least nearly so.
-            still = (state.length <= self.accuracy**0.5) | (length <= self.accuracy)
-            solved = regular & satisfied & still & (length <= self.accuracy**0.75)
-            moved = clip(self.objective.box, state.x + move)
-            inside = jnp.all(self.is_equality | (self.constraints(moved) < 0)) if interior else True
-            going = regular & ~solved & inside & (length < jnp.minimum(state.length, reach))
-            going &= state.steps < _MOST_NEWTON_STEPS
-            x = jnp.where((going | solved) & inside, moved, state.x)
-            return Finish(x, multipliers, solved, state.steps + 1, going, length)
-
-        unknown = jnp.full((), jnp.inf, start[0].dtype)
-        first = Finish(*start, jnp.array(False), jnp.int32(0), wanted, unknown)
-        if not (self.objective.has_hessian and self.constraints.modes.second):
-            return first
-        return while_loop(lambda state: state.going, advance, first)
-
-    def _newton(self, state: Finish, scales: Scales, interior: bool) -> tuple[Array, ...]:
+    def _newton(
+        self, state: Finish, point: Evaluation, scales: Scales, interior: bool
+    ) -> tuple[Array, ...]:
         """The step in x, the new multipliers, and the step's relative length.
 
         Then whether the system was regular, and whether the conditions hold at x itself.
         """
-        x, eps = state.x, epsilon(state.x)
-        lowest, _ = true_limits(self.is_equality, x)
-        _, slope, gram, second = self.objective.sums(x, gram=True, second=True)
-        assert gram is not None and second is not None
-        values, columns = self.constraints.jacobian(x)
+        x, _, slope, gram, second, values, columns = point
+        assert second is not None
+        eps, (lowest, _) = epsilon(x), true_limits(self.is_equality, x)
         allowed = self.accuracy * self._terms(columns, x, scales.parameters)
         # A barrier's answer stays inside, by half of what counts as on the boundary.
         aim = jnp.where(self.is_equality, values, values + interior * allowed / 2)

@@ -1,4 +1,9 @@
-"""The one outer loop: minimise a merit function, update multipliers and weights, repeat."""
+"""The one outer loop: minimise a merit function, update multipliers and weights, repeat.
+
+The user's functions are compiled again for each place that evaluates them. So outside the descent
+their second derivatives are taken in one place, `_examine`, which serves the start, the end of
+each descent, and each of Newton's steps on the optimality conditions.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,7 +16,7 @@ from jax import Array
 from jaxlsq._arrays import choose, epsilon, first_match, largest, take, while_loop
 from jaxlsq._constraints.augmented_lagrangian import augmented
 from jaxlsq._constraints.barrier import find_interior
-from jaxlsq._constraints.conditions import Conditions
+from jaxlsq._constraints.conditions import Conditions, Evaluation, Finish
 from jaxlsq._constraints.treatment import Scales, Treatment, excess
 from jaxlsq._descent.descend import final_status, run_stages
 from jaxlsq._descent.loop import print_row
@@ -63,6 +68,8 @@ class State(NamedTuple):
     status: Array
     complete: Array  # x is the minimiser that was asked for, feasible or not
     history: History | None
+    # The first round makes no descent. It only measures the scales, which set the first weight.
+    has_scales: Array
 
 
 class _Findings(NamedTuple):
@@ -75,6 +82,16 @@ class _Findings(NamedTuple):
     feasible: Array  # to half of the digits
     outside: Array  # by a margin that rounding or a degenerate constraint cannot explain
     complementary: Array  # feasible in full, and no multiplier on a slack constraint
+
+
+class _Review(NamedTuple):
+    """The new parts of the `State` after a descent, and what they rest on."""
+
+    held: Array
+    multipliers: Array
+    scales: Scales
+    progress: Progress
+    found: _Findings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,37 +112,35 @@ class Outer:
 
     def _begin(self) -> State:
         x, none = self.task.start, jnp.int32(0)
-        scales, values, _ = self.conditions.scales(x)
+        values, columns = self.constraints.jacobian(x)
+        sizes, reach = self.conditions.sizes(x, values, columns)
         failures, spent = [(~jnp.all(jnp.isfinite(values)), Status.NON_FINITE)], none
         if self.treatment.interior and not self.is_equality.all():
             task = self._subtask(self.task.objective, x, self._newton_rule(), none)
-            x, found, spent = find_interior(task, self.constraints, self.is_equality, scales)
+            x, found, spent = find_interior(task, self.constraints, self.is_equality, reach)
             failures.append((~found, Status.INFEASIBLE))
-            scales, values, _ = self.conditions.scales(x)
-        weight = self._weight(none, self.treatment.first_weight(scales, values, self.is_equality))
+        one, no = jnp.ones((), x.dtype), jnp.array(False)
+        scales = Scales(sizes, one, reach, one, jnp.ones_like(values))
         zeros, unknown = jnp.zeros_like(values), jnp.full((), jnp.inf, x.dtype)
         tightness = jnp.full_like(unknown, _FIRST_TIGHTNESS)
-        progress = Progress(weight, tightness, none, none, unknown, unknown, none, none)
+        progress = Progress(one, tightness, none, none, unknown, unknown, none, none)
         status = first_match(failures, Phase.OUTER)
         history = empty_history(self.task.control.history_rows, x)
-        state = State(x, zeros, zeros, scales, progress, spent, status, jnp.array(False), history)
+        state = State(x, zeros, zeros, scales, progress, spent, status, no, history, no)
         first = self._report(state._replace(x=self.task.start), unknown * jnp.nan, jnp.array(True))
         return state._replace(history=first)
 
     def _round(self, before: State) -> State:
         # Under vmap a fit that has ended still goes round, and must then cost nothing.
         running, has_path = before.status == Phase.OUTER, self.treatment.factor is not None
-        state, found = self._minimise(before, running)
-        state = state._replace(progress=self._advanced(before.progress, found))
-        weight_done = running & (state.progress.finished > before.progress.finished)
+        x, inner, steps = self._minimise(before, running & before.has_scales)
+        (held, multipliers, scales, progress, found), end = self._examine(before, x, inner)
+        state = before._replace(x=x, held=held, multipliers=multipliers, scales=scales)
+        state = state._replace(progress=progress, iterations=before.iterations + steps)
+        weight_done = running & (progress.finished > before.progress.finished)
         minimised, on_path = found.inner == Status.CONVERGED, state
 
         if self.schedule is None:
-            # A penalty or a barrier follows its path until that is nearly at its end.
-            reach = epsilon(state.x) ** 0.25 if has_path else 1.0
-            wanted = weight_done & (found.inner != Status.DIVERGED)
-            start, interior = (state.x, state.multipliers), self.treatment.interior
-            end = self.conditions.finish(start, state.scales, wanted, reach, interior)
             state = choose(end.solved, state._replace(x=end.x, multipliers=end.multipliers), state)
             complete = success = end.solved | (found.complementary & minimised)
             ended = found.settled & found.complementary & (found.inner != Status.MAX_ITERATIONS)
@@ -137,15 +152,18 @@ class Outer:
             success = complete & found.feasible
 
         weight = before.progress.weight if has_path else before.progress.tightness
-        return state._replace(
+        state = state._replace(
             complete=complete,
             status=self._status(state._replace(complete=complete), found, success, ended),
             iterations=jnp.minimum(state.iterations, self.task.control.max_iterations),
             history=self._report(on_path if has_path else state, weight, weight_done),
         )
+        begun = before._replace(scales=scales, progress=progress, has_scales=jnp.array(True))
+        # The history is large, and has no new row after a first round in any case.
+        return choose(before.has_scales, state, begun._replace(history=state.history))
 
-    def _minimise(self, state: State, wanted: Array) -> tuple[State, _Findings]:
-        """Descend on the merit function, and update the multipliers from where that ends."""
+    def _minimise(self, state: State, wanted: Array) -> tuple[Array, Array, Array]:
+        """Descend on the merit function. Returns the point, the status and the iterations."""
         treatment, is_equality, weight = self.treatment, self.is_equality, state.progress.weight
         weights = state.progress.tightness * state.scales.stiffness
         limits = treatment.limits(is_equality, weight)
@@ -166,8 +184,39 @@ class Outer:
         if treatment.interior:
             # The last step of a descent is untried, and a barrier must not be crossed.
             stepped &= jnp.all(is_equality | (self.constraints(run.trial) < 0))
-        x = jnp.where(diverged, state.x, jnp.where(stepped, run.trial, run.best_x))
-        scales, values, terms = self.conditions.scales(x)
+        x = jnp.where(diverged | ~wanted, state.x, jnp.where(stepped, run.trial, run.best_x))
+        return x, inner, run.iterations
+
+    def _examine(self, state: State, x: Array, inner: Array) -> tuple[_Review, Finish]:
+        """Review a descent that ended at x, and try to finish from there by Newton's method."""
+        conditions, no, unknown = self.conditions, jnp.array(False), jnp.full((), jnp.inf, x.dtype)
+        end = Finish(x, state.multipliers, no, jnp.int32(0), state.status == Phase.OUTER, unknown)
+        if self.schedule is not None or not conditions.have_hessian:
+            return self._review(state, conditions.evaluate(x, second=False), inner), end
+        # A penalty or a barrier follows its path until that is nearly at its end.
+        reach = 1.0 if self.treatment.factor is None else epsilon(x) ** 0.25
+
+        def advance(carried: tuple[_Review, Finish]) -> tuple[_Review, Finish]:
+            point = conditions.evaluate(carried[1].x, second=True)
+            review = self._review(state, point, inner)
+            weight_done = review.progress.finished > state.progress.finished
+            wanted = weight_done & (inner != Status.DIVERGED)
+            first = end._replace(multipliers=review.multipliers, going=wanted)
+            # Only the first pass is at the end of the descent.
+            review, now = choose(carried[1].steps == 0, (review, first), carried)
+            after = conditions.advance(now, point, review.scales, reach, self.treatment.interior)
+            return review, choose(now.going, after, now)
+
+        nothing = _Findings(inner, no, unknown, unknown, no, no, no)
+        review = _Review(state.held, state.multipliers, state.scales, state.progress, nothing)
+        return while_loop(lambda carried: carried[1].going, advance, (review, end))
+
+    def _review(self, state: State, point: Evaluation, inner: Array) -> _Review:
+        """Update the multipliers and the weights from the point at which a descent has ended."""
+        treatment, is_equality, weight = self.treatment, self.is_equality, state.progress.weight
+        weights = state.progress.tightness * state.scales.stiffness
+        limits, diverged = treatment.limits(is_equality, weight), inner == Status.DIVERGED
+        values, (scales, terms) = point.values, self.conditions.scales(point)
         held = jnp.where(diverged, state.held, jnp.clip(state.held + weights * values, *limits))
         multipliers = held + treatment.implied_multipliers(values, is_equality, weight)
 
@@ -183,9 +232,10 @@ class Outer:
             outside=~jnp.all(outside <= accuracy**0.5 * (terms + scales.constraints)),
             complementary=jnp.all(jnp.abs(slack) <= accuracy * terms),
         )
-        iterations = state.iterations + run.iterations
-        moved = state._replace(x=x, held=held, multipliers=multipliers, scales=scales)
-        return moved._replace(iterations=iterations), found
+        first = self._weight(jnp.int32(0), treatment.first_weight(scales, values, is_equality))
+        advanced = self._advanced(state.progress, found)
+        progress = choose(state.has_scales, advanced, state.progress._replace(weight=first))
+        return _Review(held, multipliers, scales, progress, found)
 
     def _advanced(self, old: Progress, found: _Findings) -> Progress:
         factor, diverged = self.treatment.factor, found.inner == Status.DIVERGED
