@@ -21,6 +21,7 @@ from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 from jaxlsq._problem.modes import Modes, fingerprint_of_rules, modes_of
 from jaxlsq._problem.reading import index_out_of_range
+from jaxlsq._problem.repeats import without_repeats
 
 # Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256
@@ -192,7 +193,7 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     if program is None:
         _check_indices(jaxpr, name, count)
         # Tracing again makes the constants into inputs, so the cache keeps no data alive.
-        standalone = jax.make_jaxpr(run)(*leaves, *operands)
+        standalone = without_repeats(jax.make_jaxpr(run)(*leaves, *operands))
         found = frozenset(walker.primitives), walker.equations, walker.deepest_product
         program = Program(standalone, count, output, *found)
     with _programs_lock:
