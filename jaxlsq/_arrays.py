@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
 Function = Callable[[Array], Array]
+_CONSTANT = np.zeros((), np.float32)
 
 
 def epsilon(like: Any) -> float:
@@ -20,6 +22,11 @@ def epsilon(like: Any) -> float:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_being_staged() -> bool:
+    """True inside `jit`, where even an operation on a constant is recorded and not carried out."""
+    return isinstance(lax.stop_gradient(_CONSTANT), jax.core.Tracer)
 
 
 def known_values(leaf: Any) -> Any:

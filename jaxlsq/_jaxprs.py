@@ -10,6 +10,7 @@ from jax import lax
 from jax.extend import core
 
 CONTROL_FLOW = frozenset({"while", "scan", "cond"})
+CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 
 # The primitives that some rewriting replaces with code of its own, each with the parameters whose
 # meaning is known. One that a later JAX adds may change what the primitive computes.
@@ -58,6 +59,14 @@ def is_recognised(equation: Any) -> bool:
     return True
 
 
+def called_by(equation: Any) -> Any:
+    """The program of an equation that, derivatives aside, only calls it. None for any other."""
+    name, params = equation.primitive.name, equation.params
+    if name not in CALLS or not is_recognised(equation):
+        return None
+    return params["jaxpr" if name == "jit" else "call_jaxpr"]
+
+
 def as_function(closed: Any) -> Callable[..., list[Any]]:
     return lambda *args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
 
@@ -88,6 +97,22 @@ def terms_of_product(equation: Any) -> int:
     """How many terms go into each entry of a `dot_general`."""
     (axes, _), _ = equation.params["dimension_numbers"]
     return math.prod(equation.invars[0].aval.shape[axis] for axis in axes)
+
+
+def operations_in(jaxpr: Any) -> float:
+    """Roughly how many operations on single numbers a program makes. A `while` may make any."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "while":
+            return math.inf
+        sizes = (getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars))
+        total += max(sizes, default=1)
+        if name == "dot_general":
+            total += equation.outvars[0].aval.size * terms_of_product(equation)
+        inner = sum(map(operations_in, core.jaxprs_in_params(equation.params)))
+        total += inner * (max(equation.params["length"], 1) if name == "scan" else 1)
+    return total
 
 
 def indexed(equation: Any, array: np.ndarray) -> list[np.ndarray] | None:

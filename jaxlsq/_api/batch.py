@@ -11,11 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlsq._arrays import is_traced
+from jaxlsq._arrays import finished, is_being_staged, is_traced
 from jaxlsq._batching.arguments import check_in_axes, is_integer, is_key, split
 from jaxlsq._batching.item import trace_item
 from jaxlsq._batching.staged import staged
 from jaxlsq._batching.stream import stream
+from jaxlsq._lowering.deferred import deferring
 
 # `fold_in` takes 32 bits, so later trials would repeat earlier ones.
 _MOST_TRIALS = 2**32
@@ -77,29 +78,25 @@ def batch(
     @functools.wraps(fun, updated=())
     def batched(*args: Any, **kwargs: Any) -> Any:
         call = split(fun, in_axes, args, kwargs)
-        if not _is_being_staged() and all(map(_is_at_hand, call.leaves)):
+        if not is_being_staged() and all(map(_is_at_hand, call.leaves)):
             with _without_mesh():
-                item = trace_item(call)
+                with deferring(True):
+                    item = trace_item(call)
                 if not is_traced(item.consts):
                     # What a function prints stays in order only on one device.
                     default = (
                         jax.local_devices()[:1] if item.computation.jaxpr.effects else jax.devices()
                     )
                     where = chosen or tuple(default)
-                    return stream(call, item, where, chunk_size, progress, folder)
+                    return finished(stream(call, item, where, chunk_size, progress, folder))
         if folder is not None:
             raise ValueError(
                 "checkpoint cannot be used inside jit, grad or vmap, or on arrays that span hosts. "
                 "Transform fun instead, and pass NumPy arrays."
             )
-        return staged(call, trace_item(call), chunk_size, chosen)
+        return finished(staged(call, trace_item(call), chunk_size, chosen))
 
     return batched
-
-
-def _is_being_staged() -> bool:
-    """True inside `jit`, even where every argument is a constant."""
-    return is_traced(jax.device_put(0))
 
 
 def _without_mesh() -> Any:

@@ -9,11 +9,13 @@ from jax import Array
 
 from jaxlsq._api.perturb import perturbable
 from jaxlsq._arguments.settings import Settings
-from jaxlsq._arrays import own_arithmetic
+from jaxlsq._arrays import first_match, own_arithmetic
 from jaxlsq._descent.state import Control
-from jaxlsq._descent.status import Status
-from jaxlsq._driver.answer import Answer
+from jaxlsq._descent.status import Phase, Status
+from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
+from jaxlsq._lowering import deferred
+from jaxlsq._lowering.solver import REMEMBERED_SOLVERS, Solver
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
 from jaxlsq._results.solution import Multipliers, Solution
@@ -21,29 +23,55 @@ from jaxlsq._statistics import covariance
 
 
 @perturbable
-@functools.partial(jax.jit, static_argnames="settings")
 def run(problem: Problem, control: Control, settings: Settings) -> Solution:
+    operands, structure = jax.tree.flatten((problem, control))
+    slot = _slot(structure, settings)
+    if not slot:
+        slot.append(_new_solver(problem, control, settings))
+    return deferred.solve(slot[0], operands)
+
+
+@functools.lru_cache(maxsize=REMEMBERED_SOLVERS)
+def _slot(structure: Any, settings: Settings) -> list[Solver]:
+    """Where the solver is kept. The structure holds the traced functions, and none of the data."""
+    return []
+
+
+def _new_solver(problem: Problem, control: Control, settings: Settings) -> Solver:
+    structure = jax.tree.structure((problem, control))
+
+    def solve_flat(*operands: Array, light: bool) -> tuple[Solution, Array]:
+        problem, control = jax.tree.unflatten(structure, operands)
+        solution = _on_its_mesh(problem, control, settings, light)
+        return solution, solution.status < 0
+
+    has_light = gains_from_light(problem, control, settings.plan(problem.is_least_squares))
+    return Solver(solve_flat, has_light, work_of(problem), repr(settings))
+
+
+def _on_its_mesh(problem: Problem, control: Control, settings: Settings, light: bool) -> Solution:
+    call = functools.partial(_run, settings=settings, light=light)
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves((problem, control)))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
-        return _run(problem, control, settings)
+        return call(problem, control)
     # An explicit mesh wants each product told where its result goes. Leave that to the compiler.
     with jax.sharding.use_abstract_mesh(mesh):
-        call = functools.partial(_run, settings=settings)
         automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=jax.P())
         return automatic(problem, control)
 
 
-def _run(problem: Problem, control: Control, settings: Settings) -> Solution:
+def _run(problem: Problem, control: Control, settings: Settings, light: bool) -> Solution:
+    """With `light`, a fit that needs a stage that was left out has a negative status."""
     with own_arithmetic():
-        plan = settings.plan(problem.is_least_squares)
+        plan = settings.plan(problem.is_least_squares)._replace(light=light)
         if settings.statistics:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
         result = solve(problem, control, plan)
         problem = gated(result.differentiable, problem)
         shaped = lambda x: problem.layout.unflatten(problem.expand(x))
-        history, stats = result.history, None
+        history, stats, status = result.history, None, result.status
         if history is not None:
             rows = jnp.where(
                 jnp.isnan(history.cost)[:, None], jnp.nan, jax.vmap(problem.expand)(history.x)
@@ -53,11 +81,13 @@ def _run(problem: Problem, control: Control, settings: Settings) -> Solution:
             x, cost = gated(result.differentiable, (result.x, result.cost))
             stats = covariance.statistics(problem, x, cost, result.extra, settings.as_scipy)
             stats = gated(result.differentiable, stats)
+            if light:
+                status = first_match([(result.extra.inverse.pending, Phase.CAREFUL)], status)
         return Solution(
             x=shaped(result.x),
             cost=result.cost,
             success=result.status == Status.CONVERGED,
-            status=result.status,
+            status=status,
             iterations=result.iterations,
             optimality=result.optimality,
             violation=result.violation,

@@ -64,9 +64,34 @@ class Source:
         if isinstance(array, jax.Array):
             part = lax.dynamic_slice_in_dim(array, start, stop - start, self.axis)
             return jnp.moveaxis(part, self.axis, 0)
-        window = np.asarray(array[(*[slice(None)] * self.axis, slice(start, stop))])
+        return self._read(slice(start, stop))
+
+    def rows_at(self, places: np.ndarray) -> Any:
+        """Likewise for rows that are scattered."""
+        array = self._readable
+        if isinstance(array, jax.Array):
+            return jnp.moveaxis(jnp.take(array, places, self.axis), self.axis, 0)
+        if isinstance(array, np.ndarray):
+            return self._read(places)
+        # Of other arrays, such as those in an HDF5 file, only slicing is asked.
+        return np.concatenate([self.rows(place, place + 1) for place in places.tolist()])
+
+    def _read(self, index: slice | np.ndarray) -> np.ndarray:
+        array = self._readable
+        window = np.asarray(array[(*[slice(None)] * self.axis, index)])
         dtype = array.dtype if is_key(self.array) else self.item.dtype
         return np.ascontiguousarray(np.moveaxis(window, self.axis, 0), dtype)
+
+
+class Picked(Source):
+    """Some rows of another source, in a given order."""
+
+    def __init__(self, source: Source, places: np.ndarray) -> None:
+        super().__init__(source.array, source.axis)
+        self._source, self._places = source, places
+
+    def rows(self, start: int, stop: int) -> Any:
+        return self._source.rows_at(self._places[start:stop])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +107,13 @@ class Call:
     @property
     def unmapped(self) -> dict[int, Any]:
         return {i: leaf for i, leaf in enumerate(self.leaves) if i not in self.sources}
+
+    def picked(self, places: np.ndarray) -> "Call":
+        """The call on these items alone."""
+        sources: dict[int, Source] = {
+            i: Picked(source, places) for i, source in self.sources.items()
+        }
+        return dataclasses.replace(self, sources=sources, count=len(places))
 
     def on(self, items: Sequence[Any], others: dict[int, Any] | None = None) -> Any:
         """The function's result for one row of each source, and stand-ins for other leaves."""

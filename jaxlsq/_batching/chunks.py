@@ -21,7 +21,7 @@ from jaxlsq._batching.item import (
 )
 
 # Waits for a chunk, and gives each leaf of its results on the host.
-Pending = Callable[[], list[np.ndarray]]
+Launched = Callable[[], list[np.ndarray]]
 
 
 class Chunks:
@@ -35,7 +35,7 @@ class Chunks:
 
     @functools.cached_property
     def _shared(self) -> Any:
-        return jax.tree.map(self._replicated, (self.item.consts, self.item.shared))
+        return jax.tree.map(self._replicated, [*self.item.consts, *self.item.shared])
 
     def _replicated(self, value: Any) -> Array:
         if not spans_hosts(self.devices):
@@ -67,13 +67,17 @@ class Chunks:
             return jax.make_array_from_callback((self.size, *kind.shape), self._split, read)
 
         chunk = list(map(place, self.call.sources.values(), self.item.computation.row_types))
-        return self._program(*self._shared, chunk)
+        return self._program(self._shared, chunk)
 
-    def launch(self, start: int, stop: int) -> Pending:
+    def launch(self, start: int, stop: int) -> Launched:
         outputs = self.on_devices(start)
         return lambda: self._trimmed(list(map(np.asarray, outputs)), start, stop)
 
-    def cancel(self) -> None:
+    def like(self, call: Call, item: Item, rows: int) -> "Chunks":
+        """Chunks of other work, on the same devices."""
+        return Chunks(call, item, self.devices, rows)
+
+    def close(self) -> None:
         """Drop whatever has been launched and can still be dropped."""
 
 
@@ -88,20 +92,21 @@ class ChunksOnCores(Chunks):
         self, call: Call, item: Item, device: Any, rows: int, size: int, cores: int
     ) -> None:
         super().__init__(call, item, (device,), rows)
-        self.size, self._threads, self._parts = size, _threads(cores), weakref.WeakSet[Future]()
+        self.size, self._cores = size, cores
+        self._threads, self._parts = _threads(cores), weakref.WeakSet[Future]()
 
     @functools.cached_property
     def _executable(self) -> Callable[..., Any]:
         settings = repr(jax.config.values)
         return _compiled(self.item.computation, self.devices[0], self.rows, settings)
 
-    def launch(self, start: int, stop: int) -> Pending:
+    def launch(self, start: int, stop: int) -> Launched:
         program, wide = self._executable, jax.enable_x64.value
         shared, sources = self._shared, self.call.sources.values()
 
         def compute(rows: list[Any]) -> list[np.ndarray]:
             with jax.enable_x64(wide):
-                return list(map(np.asarray, program(*shared, rows)))
+                return list(map(np.asarray, program(shared, rows)))
 
         parts = [
             self._threads.submit(compute, [self._read(source, first) for source in sources])
@@ -111,7 +116,11 @@ class ChunksOnCores(Chunks):
         leaves = lambda: zip(*(part.result() for part in parts), strict=True)
         return lambda: self._trimmed(list(map(np.concatenate, leaves())), start, stop)
 
-    def cancel(self) -> None:
+    def like(self, call: Call, item: Item, rows: int) -> Chunks:
+        size = self.size if rows == self.rows else rows * self._cores
+        return ChunksOnCores(call, item, self.devices[0], rows, size, self._cores)
+
+    def close(self) -> None:
         for part in self._parts:
             part.cancel()
 
@@ -131,7 +140,6 @@ def _compiled(work: Computation, device: Any, rows: int, settings: str) -> Calla
         shape = (*lead, *kind.shape)
         return jax.ShapeDtypeStruct(shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
 
-    consts = [typed(variable.aval) for variable in work.jaxpr.constvars]
     shared = [typed(variable.aval) for variable in work.jaxpr.invars[: work.shared]]
     chunk = [typed(kind, rows) for kind in work.row_types]
-    return chunk_program(work, (device,)).lower(consts, shared, chunk).compile()
+    return chunk_program(work, (device,)).lower(shared, chunk).compile()

@@ -15,6 +15,8 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxlsq._batching.arguments import Call, is_key, plain, with_keys_of
 from jaxlsq._batching.walker import Hashed, fingerprint_of
+from jaxlsq._jaxprs import as_function
+from jaxlsq._lowering.deferred import light_form
 
 AXIS = "jaxlsq_batch"
 # Each holds a whole solver's machine code, and a process has only so many memory maps.
@@ -28,8 +30,24 @@ class Computation:
 
     fingerprint: Hashed
     shared: int
-    # Takes that many shared values, then a row of each source. Keys cross as integers.
-    jaxpr: Any = dataclasses.field(compare=False)
+    # Takes that many shared values, its constants first, then a row of each source. It holds no
+    # data of its own. Keys cross as integers.
+    closed: Any = dataclasses.field(compare=False)
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.closed.jaxpr
+
+    @functools.cached_property
+    def light(self) -> "Computation | None":
+        """The same with light solves, and one more result: whether the item is pending."""
+        # A pending item is computed twice, which must not print twice or call the host twice.
+        if self.jaxpr.effects or self.calls_host or not (function := light_form(self.closed)):
+            return None
+        fingerprint = Hashed((self.fingerprint, "light"), self.fingerprint.primitives)
+        return Computation(
+            fingerprint, self.shared, jax.make_jaxpr(function)(*self.closed.in_avals)
+        )
 
     @property
     def calls_host(self) -> bool:
@@ -82,8 +100,25 @@ def _trace(call: Call, shared: dict[int, Any]) -> Item:
         return [plain(leaf) for leaf in jax.tree.leaves(result)]
 
     closed = jax.make_jaxpr(flat)(*(jax.eval_shape(plain, t) if is_key(t) else t for t in types))
-    computation = Computation(fingerprint_of(closed.jaxpr), len(shared), closed.jaxpr)
+    computation = _computation(closed, len(shared))
     return Item(computation, list(closed.consts), [*map(plain, shared.values())], results[0])
+
+
+def _computation(closed: Any, shared: int) -> Computation:
+    fingerprint, count = fingerprint_of(closed.jaxpr), len(closed.consts)
+    slot = _slot(fingerprint, count, shared)
+    if not slot:
+        # Tracing again makes the constants into inputs, so what is kept holds no array alive.
+        call = lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
+        types = [variable.aval for variable in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+        slot.append(Computation(fingerprint, count + shared, jax.make_jaxpr(call)(*types)))
+    return slot[0]
+
+
+@functools.lru_cache(maxsize=REMEMBERED_PROGRAMS)
+def _slot(fingerprint: Hashed, constants: int, shared: int) -> list[Computation]:
+    """Where the one object for a computation is kept."""
+    return []
 
 
 def _type_of(value: Any) -> jax.ShapeDtypeStruct:
@@ -107,18 +142,17 @@ def shardings(devices: tuple[Any, ...]) -> tuple[Sharding, Sharding]:
 
 @functools.lru_cache(maxsize=REMEMBERED_PROGRAMS)
 def chunk_program(computation: Computation, devices: tuple[Any, ...]) -> Any:
-    """A jitted function of the constants, the shared values and a chunk of each source."""
+    """A jitted function of the shared values and a chunk of each source."""
 
-    def chunk(consts: list[Array], shared: list[Array], rows: list[Array]) -> list[Array]:
-        one = functools.partial(jax.core.eval_jaxpr, computation.jaxpr, consts, *shared)
-        return jax.vmap(one)(*rows)
+    def chunk(shared: list[Array], rows: list[Array]) -> list[Array]:
+        return jax.vmap(functools.partial(as_function(computation.closed), *shared))(*rows)
 
     split, whole = shardings(devices)
     if not isinstance(split, NamedSharding):
         return jax.jit(chunk)
     # The check would refuse a user's loop that starts from constants, and nothing here needs it:
     # the devices never communicate.
-    specs = (jax.P(), jax.P(), split.spec)
+    specs = (jax.P(), split.spec)
     spread = jax.shard_map(
         chunk, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
     )

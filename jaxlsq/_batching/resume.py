@@ -13,6 +13,7 @@ from jaxlsq._batching.chunks import Chunks
 from jaxlsq._batching.identity import describe
 from jaxlsq._batching.item import spans_hosts, trace_item
 from jaxlsq._batching.leaves import Leaves
+from jaxlsq._lowering.deferred import deferring
 
 # Enough items to tell a few that differ from most, and few beside a run that needs a checkpoint.
 _SAMPLE = 64
@@ -77,7 +78,7 @@ def _other_result(
     if leaves.solutions and not any(count.is_excessive for count in counts):
         return None
 
-    with perturbing(True):
+    with perturbing(True), deferring(True):
         item = trace_item(chunks.call)
     if item.computation == chunks.item.computation:
         # No iterative solve is involved, so nothing excuses a difference.

@@ -1,6 +1,13 @@
-"""A batch run from Python: chunks go out to the devices while earlier results come back."""
+"""A batch run from Python: chunks go out to the devices while earlier results come back.
+
+The items run through their light program first. Those that it leaves pending are then gathered from
+all the chunks, and go through the whole program together.
+"""
 
 import collections
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +15,12 @@ import jax
 import numpy as np
 
 from jaxlsq._batching.arguments import Call, with_keys_of
-from jaxlsq._batching.chunks import Chunks, ChunksOnCores, Pending
+from jaxlsq._batching.chunks import Chunks, ChunksOnCores, Launched
 from jaxlsq._batching.item import Item, spans_hosts
 from jaxlsq._batching.progress import may_show, progress_bar
 from jaxlsq._batching.resume import resume, spans
 from jaxlsq._batching.sizing import cores_to_use, fits_at_once, memory_of, rows_per_worker
+from jaxlsq._lowering.solver import block_size, filled_out
 
 # One chunk running, one ready behind it, and one being read: no device waits for the host.
 _IN_FLIGHT = 3
@@ -39,20 +47,37 @@ def stream(
     resident = all(isinstance(source.array, jax.Array) for source in call.sources.values())
     if resident and count and workers == 1 and not watched:
         if count <= chunk_size if chunk_size else fits_at_once(work, count, local):
-            return _shaped(Chunks(call, item, devices, count).on_devices(0), item)
+            return _shaped(_run_at_once(Chunks(call, item, devices, count)), item)
 
     rows = rows_per_worker(work, max(count, 1), local, workers, chunk_size, watched)
     if cores == 1:
         chunks = Chunks(call, item, devices, rows)
     else:
         chunks = ChunksOnCores(call, item, local, rows, chunk_size or rows * cores, cores)
-    try:
+    with contextlib.closing(chunks):
         results = _run(chunks, progress, checkpoint)
-    finally:
-        chunks.cancel()
     size = sum(result.nbytes for result in results)
     fits = local.platform == "cpu" or size <= _SHARE_FOR_RESULTS * memory_of(local)
     return _shaped(jax.device_put(results) if fits else results, item)
+
+
+def _light(chunks: Chunks) -> Chunks | None:
+    """The same chunks with light solves. Their last result flags the items that are pending."""
+    if (work := chunks.item.computation.light) is None:
+        return None
+    return chunks.like(chunks.call, dataclasses.replace(chunks.item, computation=work), chunks.rows)
+
+
+def _run_at_once(chunks: Chunks) -> list[Any]:
+    """One chunk, whose results stay on the device unless some item is pending."""
+    if (light := _light(chunks)) is None:
+        return chunks.on_devices(0)
+    *outputs, flags = light.on_devices(0)
+    if not (pending := np.asarray(flags)).any():
+        return outputs
+    results = list(map(np.array, outputs))
+    _finish(chunks, results, pending, 0, lambda _: None)
+    return jax.device_put(results, outputs[0].sharding) if results else results
 
 
 def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list[np.ndarray]:
@@ -60,26 +85,56 @@ def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list
     results = [
         np.empty((count, *kind.shape), kind.dtype) for kind in chunks.item.computation.output_types
     ]
-    done = np.zeros(count, bool)
+    done, pending = np.zeros(count, bool), np.zeros(count, bool)
     folder = None if checkpoint is None else resume(checkpoint, chunks, results, done)
-    waiting: collections.deque[tuple[Pending, int, int]] = collections.deque()
-    with progress_bar(progress, count, int(done.sum())) as advance:
-
-        def finish(pending: Pending, start: int, stop: int) -> None:
-            parts = pending()
-            for result, part in zip(results, parts, strict=True):
-                result[start:stop] = part
+    light = _light(chunks)
+    targets = results if light is None else [*results, pending]
+    with (
+        progress_bar(progress, count, int(done.sum())) as advance,
+        contextlib.closing(light or chunks) as first,
+    ):
+        for start, stop, parts in _computed(first, ~done):
+            for target, part in zip(targets, parts, strict=True):
+                target[start:stop] = part
+            advance(int(np.count_nonzero(~pending[start:stop])))
             if folder is not None:
-                folder.save(start, stop, parts)
+                # A checkpoint holds only finished results, so these items cannot wait for others.
+                _finish(chunks, results, pending[start:stop], start, advance)
+                folder.save(start, stop, [result[start:stop] for result in results])
+        if folder is None:
+            _finish(chunks, results, pending, 0, advance)
+    return results
+
+
+def _finish(
+    chunks: Chunks,
+    results: list[np.ndarray],
+    pending: np.ndarray,
+    offset: int,
+    advance: Callable[[int], None],
+) -> None:
+    """Run the whole program on the pending items, whose flags begin with that of item `offset`."""
+    if not (count := np.count_nonzero(pending)):
+        return
+    rows = block_size(chunks.rows, chunks.devices[0].platform)
+    places = offset + filled_out(pending, rows)
+    with contextlib.closing(chunks.like(chunks.call.picked(places), chunks.item, rows)) as whole:
+        for start, stop, parts in _computed(whole, np.arange(len(places)) < count):
+            for result, part in zip(results, parts, strict=True):
+                result[places[start:stop]] = part
             advance(stop - start)
 
-        for start, stop in spans(~done, chunks.size):
-            waiting.append((chunks.launch(start, stop), start, stop))
-            if len(waiting) == _IN_FLIGHT:
-                finish(*waiting.popleft())
-        while waiting:
-            finish(*waiting.popleft())
-    return results
+
+def _computed(chunks: Chunks, wanted: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:
+    """The start, the stop and the results of each chunk of the wanted items, in order."""
+    launched: collections.deque[tuple[int, int, Launched]] = collections.deque()
+    for start, stop in spans(wanted, chunks.size):
+        launched.append((start, stop, chunks.launch(start, stop)))
+        if len(launched) == _IN_FLIGHT:
+            start, stop, wait = launched.popleft()
+            yield start, stop, wait()
+    for start, stop, wait in launched:
+        yield start, stop, wait()
 
 
 def _shaped(arrays: list[Any], item: Item) -> Any:

@@ -269,6 +269,8 @@ class Outer:
         spent = state.iterations >= self.task.control.max_iterations
         return first_match(
             [
+                # A light program has left out the stage that this descent needs.
+                (found.inner == Phase.CAREFUL, Phase.CAREFUL),
                 (found.inner == Status.NON_FINITE, Status.NON_FINITE),
                 (success, Status.CONVERGED),
                 (progress.divergences > _MOST_DIVERGENCES, Status.DIVERGED),

@@ -18,6 +18,7 @@ from jaxlsq._linalg.box import clip, projected_slope
 from jaxlsq._lowering.kernels import can_fuse
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
+from jaxlsq._problem.traced import Traced
 
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
 _GROUP_BYTES = 2**21
@@ -32,6 +33,8 @@ class Plan(NamedTuple):
     schedule: tuple[float, ...] | None
     # Further work on each answer, done while its data are in the cache. It has no derivative.
     afterwards: Callable[[Problem, "Answer"], Any] | None = None
+    # Leave out the stages that few fits enter. A fit that needs one ends with a negative status.
+    light: bool = False
 
 
 class Answer(NamedTuple):
@@ -50,13 +53,36 @@ class Answer(NamedTuple):
 
 def group_size(problem: Problem) -> int:
     """How many fits of a batch a CPU should take at a time."""
-    parts = (problem.fun, problem.eq, problem.ineq, problem.own_loss)
-    if all(part is None or can_fuse(part.program.primitives) for part in parts):
+    if all(can_fuse(part.program.primitives) for part in _functions(problem)):
         return 1
     # Each operation is then launched by itself, and a group shares that cost.
     rows, size = problem.fun.program.output.size, len(problem.parameters)
     working_set = problem.parameters.dtype.itemsize * size * (rows + size)
     return max(1, min(_GROUP_BYTES // working_set, _LARGEST_GROUP))
+
+
+def gains_from_light(problem: Problem, control: Control, plan: Plan) -> bool:
+    """Whether most fits of this kind end in a light program, and the rest can be run again."""
+    rule = plan.rule
+    has_quick_stage = rule.linear_solver in ("auto", "cholesky") and rule.descends
+    if not has_quick_stage or rule.optimiser is not None or plan.treatment.interior:
+        return False
+    programs = [part.program for part in _functions(problem)]
+    # What a first run has printed, a second would print again.
+    if control.verbose or any(program.closed.effects for program in programs):
+        return False
+    return all(program.modes.forward and program.modes.second for program in programs)
+
+
+def work_of(problem: Problem) -> float:
+    """Roughly the arithmetic in one Jacobian. Infinite if a loop hides how much that is."""
+    size = len(problem.parameters)
+    return size * (size**2 + sum(part.program.operations for part in _functions(problem)))
+
+
+def _functions(problem: Problem) -> list[Traced]:
+    parts = (problem.fun, problem.eq, problem.ineq, problem.own_loss)
+    return [part for part in parts if part is not None]
 
 
 def answer(problem: Problem, control: Control, plan: Plan) -> Answer:
@@ -74,6 +100,7 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     operators = problem.operators if rule.linear_solver == "cg" else None
     in_groups = group_size(problem) > 1
     task = Task(problem.objective, rule, start, control, problem.unread, operators, in_groups)
+    task = dataclasses.replace(task, light=plan.light)
     zero = jnp.zeros((), start.dtype)
 
     if not len(start):
@@ -98,14 +125,16 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
 
 def _vetoed(problem: Problem, result: Answer) -> Answer:
     """Fail a fit whose inputs were void. Being traced, they could not be checked in the call."""
-    cases, violation = [], result.violation
+    cases: list[tuple[Any, Any]] = []
+    violation = result.violation
     if (box := problem.box) is not None:
         cases.append((jnp.any(box.lower > box.upper), Status.INFEASIBLE))
         violation = jnp.maximum(violation, jnp.max(box.lower - box.upper, initial=0))
     if problem.weights.mask is not None or problem.weights.sigma is not None:
         # With no data left every point has zero cost, and none of them is a fit.
         cases.append((~jnp.any(problem.counted) & (result.status == 0), Status.DEGENERATE))
-    status = first_match(cases, result.status)
+    # A pending fit stays so, since the whole program has yet to give its other results.
+    status = first_match([(case & (result.status >= 0), to) for case, to in cases], result.status)
     differentiable = result.differentiable & (status == result.status)
     return result._replace(status=status, violation=violation, differentiable=differentiable)
 

@@ -30,6 +30,7 @@ class Inverse(NamedTuple):
     rank: Array  # on the tangent space of the active constraints and bounds
     null: Array  # Σ v vᵀ over the directions v in which the parameters can move at no cost
     tangent: Tangent
+    pending: Array  # it needs the pseudoinverse, which a light program leaves out
 
 
 class _Scaled(NamedTuple):
@@ -41,7 +42,13 @@ class _Scaled(NamedTuple):
 
 
 def invert_at(
-    objective: Objective, x: Array, free: Array, rows: Array, extra: Array | None, wanted: Array
+    objective: Objective,
+    x: Array,
+    free: Array,
+    rows: Array,
+    extra: Array | None,
+    wanted: Array,
+    light: bool = False,
 ) -> Inverse:
     """Invert JᵀJ or, given the constraints' curvature `extra`, the Lagrangian's exact Hessian.
 
@@ -64,13 +71,14 @@ def invert_at(
 
     # A loop that runs once or never costs nothing under vmap unless some fit enters it.
     carefully = lambda _: _pseudoinverse(objective, x, gram, second, tangent)
-    state = each_fit(lambda: while_loop(lambda state: state.needed, carefully, first))
+    state = first if light else each_fit(lambda: while_loop(lambda s: s.needed, carefully, first))
     rank = jnp.sum(free, dtype=jnp.int32) - tangent.rank - state.flat
     return Inverse(
         saddle_of(state.gram + second, tangent, state.inverse),
         rank,
         tangent.scaled(state.null),
         tangent,
+        state.needed,
     )
 
 

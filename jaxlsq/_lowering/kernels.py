@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._jaxprs import CONTROL_FLOW, bind, inputs_of, is_recognised, read, variables
+from jaxlsq._jaxprs import CALLS, CONTROL_FLOW, bind, inputs_of, is_recognised, read, variables
 from jaxlsq._lowering import reductions
 from jaxlsq._lowering.calls import HAS_KERNELS, as_kernel, stored
 from jaxlsq._lowering.storing import worth_storing
@@ -47,7 +47,7 @@ _ARITHMETIC = frozenset(
 )
 # These move a small window of an array of any size.
 _WINDOWS = frozenset({"dynamic_slice", "dynamic_update_slice"})
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "jaxlsq_each_fit"})
+_CALLS = CALLS | {"jaxlsq_each_fit"}
 
 
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
@@ -182,6 +182,6 @@ def _holds_numbers(atom: Any) -> bool:
 def _is_window_on_large(equation: Any) -> bool:
     """A kernel copies an array that it updates, unless the array's loop is inside it too."""
     name = equation.primitive.name
-    if name in _CALLS - {"jaxlsq_each_fit"}:
+    if name in CALLS:
         return any(map(_is_window_on_large, _bodies(equation)[0].jaxpr.eqns))
     return name in _WINDOWS and math.prod(equation.invars[0].aval.shape) >= _WORTH_NOT_COPYING

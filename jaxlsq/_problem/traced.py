@@ -17,6 +17,7 @@ import jax
 from jax import Array
 
 from jaxlsq._arrays import T
+from jaxlsq._jaxprs import operations_in
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 from jaxlsq._problem.modes import Modes, fingerprint_of_rules, modes_of
@@ -49,6 +50,10 @@ class Program:
         count = self.parameter_count
         call = lambda *inputs: Traced(self, inputs[count:])(inputs[:count])
         return modes_of(call, self.closed.in_avals, count)
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return operations_in(self.closed.jaxpr)
 
     @property
     def is_fusable(self) -> bool:

@@ -93,7 +93,7 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
         active = active._replace(free=free)
     objective = Objective(residuals=(_residuals(problem, x, as_scipy),), box=box)
     rows, wanted = active.jacobian(problem.constraints, x), jnp.all(jnp.isfinite(x))
-    inverse = invert_at(objective, x, active.free, rows, None, wanted)
+    inverse = invert_at(objective, x, active.free, rows, None, wanted, plan.light)
     parts = 1 + any(problem.fun.program.output.complex)
     count = parts * jnp.sum(problem.counted, dtype=jnp.int32)
     return Factorisation(active, inverse, _condition(inverse), count)
