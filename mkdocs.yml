@@ -9,6 +9,7 @@ nav:
   - statistics.md
   - batches.md
   - large.md
+  - compiling.md
   - precision.md
   - status.md
   - migrating.md

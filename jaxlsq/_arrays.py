@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 
 T = TypeVar("T")
 Function = Callable[[Array], Array]
@@ -27,6 +28,13 @@ def is_traced(tree: Any) -> bool:
 def is_being_staged() -> bool:
     """True inside `jit`, where even an operation on a constant is recorded and not carried out."""
     return isinstance(lax.stop_gradient(_CONSTANT), jax.core.Tracer)
+
+
+def is_eager() -> bool:
+    """Whether no transformation, such as `jit` or `vmap`, encloses the caller."""
+    state = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state == core.get_opaque_trace_state())
 
 
 def known_values(leaf: Any) -> Any:

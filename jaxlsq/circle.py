@@ -11,16 +11,19 @@ from jax import Array, lax
 
 from jaxlsq._api.fit import least_squares
 from jaxlsq._arguments import inputs
-from jaxlsq._arrays import epsilon, is_traced, own_arithmetic, positive_or_one, take
+from jaxlsq._arrays import epsilon, is_eager, is_traced, own_arithmetic, positive_or_one, take
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
 from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._problem.padding import is_on_one_device, standard_length
 from jaxlsq._results.solution import Solution
 
 __all__ = ["create_circ_data", "fit", "residual"]
 
 # The curvature, in units of the points' spread, at which J still has clearly full rank.
 _PLAIN_ARC = 0.5
+# About how many operations the start takes for each point.
+_WORK_PER_POINT = 64
 
 
 def create_circ_data(
@@ -89,10 +92,25 @@ def fit(x: Any, y: Any, **options: Any) -> Solution:
         mask = inputs.as_array(mask)
         if mask.shape not in ((), shapes[0]):
             raise ValueError(f"mask must have the shape of x, {shapes[0]}, not {mask.shape}.")
-    start = _algebraic_fit(*points, mask, inputs.working_dtype(inputs.float_types(points)))
+    dtype = inputs.working_dtype(inputs.float_types(given))
+    start = _algebraic_fit(*_of_standard_length(points[0], points[1], mask), dtype)
     # A masked array goes on as it is, so that its gaps become the mask.
     args = tuple(a if np.ma.is_masked(a) else b for a, b in zip((x, y), points, strict=True))
     return least_squares(residual, start, args, **options)
+
+
+def _of_standard_length(x: Any, y: Any, mask: Any) -> tuple[Any, Any, Any]:
+    """In a plain call the points are padded, so that the start too compiles once."""
+    if not is_eager() or not all(map(is_on_one_device, (x, y, mask))):
+        return x, y, mask
+    rows = standard_length(len(x), _WORK_PER_POINT)
+    counted = np.zeros(rows, bool)
+    counted[: len(x)] = True if mask is None else mask
+    return (
+        (np.resize(np.asarray(x), rows), np.resize(np.asarray(y), rows), counted)
+        if rows > len(x)
+        else (x, y, counted)
+    )
 
 
 @jax.jit(static_argnames="dtype")

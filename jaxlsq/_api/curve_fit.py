@@ -17,6 +17,7 @@ from jaxlsq._arguments.limits import Sides
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished, is_traced
 from jaxlsq._descent.status import Status
+from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
 
@@ -125,6 +126,7 @@ def curve_fit(
             # The model may still close over a traced value.
             if not is_traced(problem):
                 with jax.core.eval_context():
+                    problem = padded(problem)
                     solution, fvec = jax.tree.map(np.array, solve(problem))
                 if fvec is not None and problem.weights.mask is not None:
                     fvec = fvec[problem.weights.mask]

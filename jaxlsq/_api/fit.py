@@ -7,6 +7,7 @@ from jaxlsq._api.run import run
 from jaxlsq._arguments.build import read_call
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished
+from jaxlsq._problem.padding import padded
 from jaxlsq._results.solution import Solution, with_whole_start
 
 
@@ -97,6 +98,7 @@ def least_squares(
         f_scale=f_scale,
         preconditioner=getattr(method, "preconditioner", None),
     )
+    problem = padded(problem)
     settings = choose_settings(problem, method, constraint_method, statistics)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
     return with_whole_start(finished(run(problem, control, settings)), partition, x0)

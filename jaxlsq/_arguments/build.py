@@ -20,6 +20,7 @@ from jaxlsq._problem.layout import Layout, is_scalar, namespace
 from jaxlsq._problem.losses import LOSSES
 from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
+from jaxlsq._problem.recent import trace_if_changed
 from jaxlsq._problem.traced import Traced, trace
 
 # What JAX, NumPy and pandas raise when a function meets an argument of a kind that it cannot use.
@@ -102,7 +103,7 @@ def _build(
         raise ValueError(f"{start_name} holds no parameters. Give a number, an array or a pytree.")
 
     def trace_one(name: str, dtype: np.dtype, axes: frozenset[Any]) -> Traced:
-        return trace(functions[name], name, _stand_in(layout, dtype, axes), args)
+        return trace_if_changed(functions[name], name, _stand_in(layout, dtype, axes), args)
 
     names = [name for name, function in functions.items() if function is not None]
     first = np.dtype(dtype or inputs.working_dtype(firm))

@@ -23,7 +23,7 @@ def weights_of(sigma: Any, mask: Any, gaps: list[Any], output: Layout, dtype: np
         if sigma.shape == (output.size, output.size) and output.shapes != (sigma.shape,):
             return Weights(covariance_factor=_cholesky(sigma, mask, dtype), mask=mask)
     if getattr(sigma, "shape", None) in ((), (output.size,)):
-        sigma = sigma.astype(dtype)
+        sigma = sigma if sigma.dtype == dtype else namespace(sigma).asarray(sigma, dtype)
     else:
         sigma = output.flatten(spread_over(sigma, output, "sigma", "the residuals"), dtype)
     if not is_traced(sigma) and not is_traced(mask):

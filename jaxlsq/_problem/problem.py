@@ -41,6 +41,7 @@ class Problem:
     eq: Traced | None = None
     ineq: Traced | None = None
     weights: Weights = Weights()
+    masks_only_padding: bool = _static(False)  # whose rows are copies of one that counts
     loss: str = _static("linear")
     own_loss: Traced | None = None  # the user's ρ, in place of a named one
     f_scale: Array | None = None  # None for the linear loss
@@ -176,7 +177,7 @@ class Problem:
         So masked data get finite stand-ins, provided that no residual which counts notices.
         """
         mask = self.weights.mask
-        if mask is None:
+        if mask is None or self.masks_only_padding:
             return self
         expected, chosen = self.weighted(x), self.fun.operands
         shapes = self.fun.program.output.shapes

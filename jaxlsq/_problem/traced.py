@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import inspect
 import threading
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -86,13 +85,15 @@ class Traced:
 
 def once_per_program(analyse: Callable[[Program], T]) -> Callable[[Program], T]:
     """Remember what is found out about a program, for as long as the program lives."""
-    found: weakref.WeakKeyDictionary[Program, T] = weakref.WeakKeyDictionary()
+    key = f"{analyse.__module__}.{analyse.__qualname__}"
 
+    # It is kept on the program, as a cached property is, since it may refer back to the program.
     @functools.wraps(analyse)
     def remembered(program: Program) -> T:
-        if program not in found:
-            found[program] = analyse(program)
-        return found[program]
+        found = vars(program)
+        if key not in found:
+            found[key] = analyse(program)
+        return found[key]
 
     return remembered
 
@@ -105,7 +106,7 @@ def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, 
     """Trace `fun(parameters, *args)`. Floats and arrays in `args` are data; the rest is fixed."""
     leaves, structure = jax.tree.flatten(parameters)
     arg_leaves, arg_structure = jax.tree.flatten(args)
-    places = [place for place, leaf in enumerate(arg_leaves) if _is_data(leaf)]
+    places = [place for place, leaf in enumerate(arg_leaves) if is_data(leaf)]
     data = [arg_leaves[place] for place in places]
     outputs = []
 
@@ -159,7 +160,7 @@ def _takes(fun: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
     if hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type):
         return getattr(leaf.dtype, "kind", "f") not in "OSU"
     return isinstance(leaf, float | complex)
@@ -167,7 +168,7 @@ def _is_data(leaf: Any) -> bool:
 
 def _checked_layout(result: Any, name: str) -> Layout:
     leaves = jax.tree.leaves(result)
-    if result is None or not all(_is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
+    if result is None or not all(is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
         raise TypeError(f"{name} must return an array or a pytree of arrays, not {result!r}.")
     return Layout.of(result)
 
