@@ -102,6 +102,7 @@ HARMLESS = {
     "distance": (lambda p, x: p[0] * jnp.where(x > 99, x - 99, 99 - x), BYTES),
     "wraps back": (lambda p, x: p[0] * (x - 100 + 101), BYTES),
     "offset": (lambda p, x: p[0] * (x - x[0]) ** 2, 1_700_000_000 + X),
+    "wide offset": (lambda p, x: p[0] * (x - x[0]), 1_700_000_000_000 + X),
     "hash": (lambda p, x: p[0] * ((x * 1_000_000_007) & 255), X),
     "noise": (lambda p, x: p[0] * x + jax.random.randint(jax.random.key(0), (50,), 0, 9), X),
 }
@@ -127,6 +128,11 @@ def test_traced_integers_are_checked_as_far_as_they_are_known():
             jax.make_jaxpr(lambda: cube(X))()
         jax.vmap(cube)(X.reshape(2, -1) // 40)
         jax.make_jaxpr(start(lambda p, x: p[2 * x + 1] * (x - 3) ** 2))(X)
+
+
+def test_integer_time_stamps_that_float32_cannot_tell_apart_warn():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="rounded to float32"):
+        read(line, 1_700_000_000 + np.arange(6), Y)
 
 
 def test_wide_integers_in_a_linear_problem():
@@ -253,6 +259,8 @@ def test_data_whose_meaning_is_plain():
         (pd.Series(T.astype("M8[s]")), "dates.*timedelta64"),
         (np.array([datetime.date(2024, 1, 1)] * 6), "dates"),
         (T * UNITS.second, "second.*m_as"),
+        (list(pd.date_range("2024", periods=6)), "dates"),
+        (3.0 * UNITS.second, "second.*m_as"),
         (np.array(list("abcdef"), object), "str objects"),
         (pd.DataFrame({"t": T}), "DataFrame.*to_numpy"),
         (scipy.sparse.eye_array(6), "dense"),

@@ -52,6 +52,7 @@ INDEPENDENT = {
     "components": lambda p, x, y: jnp.exp(-p * x[:, None]).sum(axis=1) - y,
     "design matrix": lambda p, x, y: jnp.vander(x, 3) @ p - y,
     "network": lambda p, x, y: jax.vmap(lambda u: p @ jnp.tanh(p * u))(x) - y,
+    "tiled": lambda p, x, y: jnp.tile(x[:, None], (1, 3)) @ p - y,
     "groups": lambda p, x, y: p[np.arange(len(x)) % 3] * x - y,
     "arange": lambda p, x, y: p[0] * jnp.arange(len(x)) - y,
     "matrix": lambda p, x, y: jnp.stack([p[0] * x, p[1] * y], axis=1),
@@ -60,6 +61,7 @@ INDEPENDENT = {
     "pytree": lambda p, x, y: {"data": decay(p, x, y), "prior": p[0], "more": p * y[:, None]},
     "complex": lambda p, x, y: jnp.exp(1j * p[0] * x) - y,
     "softplus": lambda p, x, y: jax.nn.softplus(p[0] * x) * jax.nn.relu(x - p[1]) - y,
+    "normal cdf": lambda p, x, y: jax.scipy.special.ndtr(p[0] * x - p[1]) - y,
     "own rule": lambda p, x, y: steeper(p[0] * x) ** 2 - y,
 }
 OTHERS = {
@@ -70,6 +72,7 @@ OTHERS = {
     "linspace": lambda p, x, y: decay(p, jnp.linspace(0, 1, len(x)), y),
     "cumsum": lambda p, x, y: jnp.cumsum(decay(p, x, y)),
     "reversed": lambda p, x, y: decay(p, x[::-1], y),
+    "repeated": lambda p, x, y: jnp.tile(p[0] * x - y, 2),
     "rolled": lambda p, x, y: decay(p, jnp.roll(x, 1), y),
     "sorted": lambda p, x, y: jnp.sort(decay(p, x, y)),
     "shuffled": lambda p, x, y: decay(p, x[np.arange(len(x))[::-1]], y),

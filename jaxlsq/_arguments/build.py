@@ -27,6 +27,10 @@ from jaxlsq._problem.traced import Traced, trace
 _FAILURES = (TypeError, IndexError, AttributeError, ValueError)
 
 
+class _FunctionFailed(Exception):
+    """Holds the error that one of the user's functions raised when it was first traced."""
+
+
 def build_problem(fun: Callable[..., Any], x0: Any, args: Any, **options: Any) -> Problem:
     return read_call(fun, x0, args, **options)[0]
 
@@ -64,16 +68,18 @@ def read_call(
     partition = None if start.holds_only_numbers(x0) else start.partition_of(x0)
     try:
         return build(partition, args)
-    except _FAILURES as error:
-        failure: Exception = error
+    except _FunctionFailed as wrapper:
+        (failure,) = wrapper.args
     second, opened = start.partition_of(x0), data.opened(args)
     if second != partition or opened is not None:
         try:
             return build(second, opened or args)
-        except _FAILURES as error:
-            failure = error
-    if advice := " ".join(data.doubts(args, names)):
-        if isinstance(failure, TypeError | AttributeError):
+        except _FunctionFailed as wrapper:
+            (failure,) = wrapper.args
+    # JAX reports shapes that do not agree by a ValueError, and pint an array that it cannot use.
+    has_unit = any(map(inputs.has_unit, jax.tree.leaves(args)))
+    if has_unit or not isinstance(failure, ValueError):
+        if advice := next(data.doubts(args, names), None):
             summary = str(failure).partition("\n")[0].partition(". ")[0][:120]
             raise TypeError(f"{advice} That may be why the call failed: {summary}") from failure
     raise failure
@@ -108,7 +114,10 @@ def _build(
     names = [name for name, function in functions.items() if function is not None]
     first = np.dtype(dtype or inputs.working_dtype(firm))
     axes = varying_axes((x0, args, bounds, fixed, sigma, mask, f_scale))
-    traced = {name: trace_one(name, first, axes) for name in names}
+    try:
+        traced = {name: trace_one(name, first, axes) for name in names}
+    except _FAILURES as error:
+        raise _FunctionFailed(error) from None
     # What the functions close over is known only now. It may settle the dtype, or vary by device.
     dtype = np.dtype(dtype or inputs.working_dtype(firm or inputs.float_types(traced)))
     if dtype != first or not varying_axes(traced) <= axes:

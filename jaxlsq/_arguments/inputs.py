@@ -193,7 +193,7 @@ def warn_if_rounded(tree: Any) -> None:
             and _is_ruined(np.asarray(leaf))
         ):
             warn(
-                "float64 data are being rounded to float32, which cannot tell their values apart, "
+                "Data are being rounded to float32, which cannot tell their values apart, "
                 "because JAX's 64-bit mode is off. Call jax.config.update('jax_enable_x64', True) "
                 "at start-up, or subtract an offset and rescale the data."
             )

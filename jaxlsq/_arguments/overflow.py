@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._arguments.inputs import warn, working_dtype
+from jaxlsq._arguments.inputs import warn, warn_if_rounded, working_dtype
 from jaxlsq._arrays import is_traced, known_values
 from jaxlsq._jaxprs import bind, indexed
 from jaxlsq._problem.inlining import Inlined, Step, inline, steps_towards
@@ -39,6 +39,7 @@ _INDEXING = ("gather", "scatter", "dynamic_")
 # What is left of a number that has wrapped is spread over the whole range of int32, so it is
 # below this once in 30,000 times. Counts and indices mostly are.
 _SMALL = 2**16
+_EXACT_IN_FLOAT32 = 2**24
 _CURE = "Convert the data to floats first, as by x.astype(float)."
 
 
@@ -46,6 +47,7 @@ class _Check(NamedTuple):
     function: Inlined  # only the steps that lead to `results`
     results: list[int]  # integers that are read as numbers
     computed: set[int]  # integers that may have wrapped
+    rounded: set[int]  # values that are converted to float32
 
 
 def warn_if_wrapped(traced: Traced, name: str, trace_again: Callable[[], Traced]) -> None:
@@ -80,12 +82,18 @@ def _check_of(program: Program) -> _Check | None:
             read.add(step.inputs[0])
         elif step.name not in _BITWISE:
             read.update(step.inputs)
-    # Integers that are only moved about are checked where they enter.
-    entering = range(program.parameter_count, len(program.closed.in_avals))
-    needed = {value for step in function.steps for value in step.inputs}.intersection(entering)
-    results = sorted(v for v in (read & computed | needed) - unknown if _is_integer(types[v]))
+    # Integers that are read after no more than being moved about are checked where they enter.
+    unchanged = set(read)
+    for step in reversed(function.steps):
+        if step.name in _MOVES and not unchanged.isdisjoint(step.outputs):
+            unchanged.update(step.inputs)
+    entering = set(range(program.parameter_count, len(program.closed.in_avals)))
+    numbers = (read & computed | unchanged & entering) - unknown
+    results = sorted(value for value in numbers if _is_integer(types[value]))
+    conversions = (s for s in function.steps if s.name == "convert_element_type")
+    rounded = {s.inputs[0] for s in conversions if types[s.outputs[0]].dtype == np.float32}
     steps = [s for s in steps_towards(function.steps, results) if not s.equation.effects]
-    return _Check(function._replace(steps=steps), results, computed) if results else None
+    return _Check(function._replace(steps=steps), results, computed, rounded) if results else None
 
 
 def _holds_program(step: Step) -> bool:
@@ -123,6 +131,8 @@ def _overflow(check: _Check, traced: Traced) -> str | None:
                 f"{verb} integers that reach {low if low < limits.min else high:.3g}, so they "
                 f"overflow {limits.dtype} and wrap around."
             )
+        if value in check.rounded and max(-low, high) > _EXACT_IN_FLOAT32:
+            warn_if_rounded(known.astype(float))
     return None
 
 
@@ -181,11 +191,13 @@ def _narrowing(check: _Check, traced: Traced, trace_again: Callable[[], Traced])
     if working_dtype([]) == np.float64:
         return None
     operands = enumerate(traced.operands, traced.program.parameter_count)
+    checked = {*check.results, *(value for step in check.function.steps for value in step.inputs)}
     large = [
         operand
         for value, operand in operands
-        if value in check.results
+        if value in checked
         and isinstance(operand, np.ndarray)
+        and operand.dtype in (np.int32, np.uint32)
         and operand.size
         and max(-int(operand.min()), int(operand.max())) > _SMALL
     ]
@@ -193,7 +205,9 @@ def _narrowing(check: _Check, traced: Traced, trace_again: Callable[[], Traced])
         return None
     # A function that fixes its own dtypes may fail in 64-bit mode, and then nothing is learnt.
     with contextlib.suppress(Exception), jax.enable_x64(True):
-        large = [a for a in trace_again().operands if isinstance(a, np.ndarray) and _is_integer(a)]
+        wide = trace_again().operands
+        closed_over = (a for a in wide if not any(a is given for given in traced.operands))
+        large = [a for a in closed_over if isinstance(a, np.ndarray) and _is_integer(a)]
     for array in large:
         if np.any(array != array.astype(array.dtype.kind + "4")):
             return (

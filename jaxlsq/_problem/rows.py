@@ -123,7 +123,7 @@ def _rule(step: Step, axis: int) -> tuple[list[Any], Apply]:
     shapes = [atom.aval.shape for atom in step.equation.invars]
     result = step.equation.outvars[0].aval.shape
     length, others = result[axis], [None] * (len(shapes) - 1)
-    if name in ELEMENTWISE:
+    if name in ELEMENTWISE or (name == "bitcast_convert_type" and shapes[0] == result):
         return [axis if shape and shape[axis] == length else None for shape in shapes], _same(step)
     if name in _ACTS_ALONG:
         _require(axis in _without(len(result), params[_ACTS_ALONG[name]]))
@@ -134,6 +134,9 @@ def _rule(step: Step, axis: int) -> tuple[list[Any], Apply]:
     if name == "stack":
         _require(axis != params["axis"])
         return [axis - (axis > params["axis"])] * len(shapes), _same(step)
+    if name == "tile":
+        _require(params["reps"][axis] == 1 and len(shapes[0]) == len(result))
+        return [axis], _same(step)
     if name == "transpose":
         return [params["permutation"][axis]], _same(step)
     if name == "broadcast_in_dim":
