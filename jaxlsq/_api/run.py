@@ -79,7 +79,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             history = history._replace(x=jax.vmap(problem.layout.unflatten)(rows))
         if settings.statistics:
             x, cost = gated(result.differentiable, (result.x, result.cost))
-            stats = covariance.statistics(problem, x, cost, result.extra, settings.as_scipy)
+            stats = covariance.statistics(problem, x, cost, result.extra, settings.as_scipy, light)
             stats = gated(result.differentiable, stats)
             if light:
                 status = first_match([(result.extra.inverse.pending, Phase.CAREFUL)], status)

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlsq._lowering.effort import jit_for
 from jaxlsq._lowering.levels import Levels, vmapped
-from jaxlsq._lowering.options import compiler_options
 
 # A compiled solver takes up to 20 MB and 50 of a process's 65,000 memory maps. This many serve all
 # the models of a notebook, while a loop over ever new ones cannot fill the memory.
@@ -92,7 +92,7 @@ def _without_nan_checks() -> Iterator[None]:
 def _compiled(solver: Solver, light: bool, levels: Levels) -> Callable[..., Any]:
     function = vmapped(solver.light if light else solver.whole, levels)
     work = solver.work * math.prod(level.size for level in levels)
-    return jax.jit(lambda *operands: function(*operands), compiler_options=compiler_options(work))
+    return jit_for(work, lambda *operands: function(*operands))
 
 
 @functools.lru_cache(maxsize=REMEMBERED_SOLVERS)
@@ -105,7 +105,7 @@ def _compiled_for_some(solver: Solver, levels: Levels) -> Callable[..., Any]:
         return solver.whole(*(a[i] if i else a for a, i in zip(operands, own, strict=True)))
 
     work = solver.work * math.prod(level.size for level in levels)
-    return jax.jit(jax.vmap(solve_at, (0, None)), compiler_options=compiler_options(work))
+    return jit_for(work, jax.vmap(solve_at, (0, None)))
 
 
 def _finished(

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxlsq._jaxprs import CONTROL_FLOW, variables
 from jaxlsq._lowering.calls import XLA_VERSION
+from jaxlsq._lowering.effort import is_optimising
 
 # From this version on, XLA does not vectorise a loop that makes several sums. Storing the columns
 # first lets it vectorise the model at least, which is about twice as fast.
@@ -23,8 +24,12 @@ _OPERATIONS_PER_STORE = 30
 
 
 def worth_storing(jaxpr: Any) -> set[Any]:
-    chosen = {equation.outvars[0] for equation in jaxpr.eqns if _is_dear(equation)}
+    chosen = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name in _JOINS}
     chosen |= _long_and_shared(jaxpr)
+    # Those shorten the compiling. The rest lengthen it, to shorten the run.
+    if not is_optimising.get():
+        return chosen
+    chosen |= {equation.outvars[0] for equation in jaxpr.eqns if _is_dear(equation)}
     if XLA_VERSION >= _FIRST_WITHOUT_VECTOR_SUMS:
         chosen |= _factors_of_sums(jaxpr)
     return chosen
@@ -34,7 +39,7 @@ def _is_dear(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _DEAR_ON_ROWS | _DEAR_ON_PARAMETERS:
         return _is_small(equation.outvars[0]) == (name in _DEAR_ON_PARAMETERS)
-    return name in _JOINS
+    return False
 
 
 def _is_small(variable: Any) -> bool:

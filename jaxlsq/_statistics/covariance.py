@@ -96,15 +96,28 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
     inverse = invert_at(objective, x, active.free, rows, None, wanted, plan.light)
     parts = 1 + any(problem.fun.program.output.complex)
     count = parts * jnp.sum(problem.counted, dtype=jnp.int32)
-    return Factorisation(active, inverse, _condition(inverse), count)
+    # `curve_fit` has nowhere to return the condition number, so it need not wait for that.
+    condition = jnp.zeros((), x.dtype) if as_scipy else _condition(inverse)
+    return Factorisation(active, inverse, condition, count)
 
 
 def statistics(
-    problem: Problem, x: Array, cost: Array, factorisation: Factorisation, as_scipy: bool
+    problem: Problem,
+    x: Array,
+    cost: Array,
+    factorisation: Factorisation,
+    as_scipy: bool,
+    light: bool,
 ) -> Statistics:
-    """All of it is differentiable, so an error bar can be an objective."""
+    """All of it is differentiable, so an error bar can be an objective.
+
+    A `light` program is never differentiated, and is spared tracing what only a derivative needs.
+    """
     active, inverse, condition, count = factorisation
-    unscaled = _unscaled_covariance(problem, x, active, inverse.saddle, as_scipy)
+    unscaled = inverse.saddle.inverse
+    if not light:
+        unscaled = _unscaled_covariance(problem, x, active, inverse.saddle, as_scipy)
+    unscaled = (unscaled + unscaled.T) / 2
     dof = count - inverse.rank
     spare = jnp.maximum(dof, 1).astype(x.dtype)
     variance = chi2 = 2 * cost / spare
@@ -179,8 +192,7 @@ def _unscaled_covariance(
         right = vary_like(x, active.keep((unit, jnp.zeros(len(rows), x.dtype))))
         return solve_differentiably(apply, lambda pair: saddle.solve(*pair), right)[0]
 
-    covariance = jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
-    return (covariance + covariance.T) / 2
+    return jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
 
 
 def _loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
