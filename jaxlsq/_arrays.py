@@ -27,7 +27,7 @@ def is_traced(tree: Any) -> bool:
 
 def is_being_staged() -> bool:
     """True inside `jit`, where even an operation on a constant is recorded and not carried out."""
-    return isinstance(lax.stop_gradient(_CONSTANT), jax.core.Tracer)
+    return not is_eager() and isinstance(lax.stop_gradient(_CONSTANT), jax.core.Tracer)
 
 
 def is_eager() -> bool:

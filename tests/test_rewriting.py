@@ -105,6 +105,14 @@ def test_a_missing_derivative_is_found_whichever_primitive_lacks_it():
         jaxlsq.least_squares(lambda a: lax.betainc(a, 2.0, 0.5) - 0.4, 1.0)
 
 
+def test_trying_the_rules_of_an_ode_solver_leaves_them_usable():
+    diffrax = pytest.importorskip("diffrax")
+    term = diffrax.ODETerm(lambda _, c, k: -k * c)
+    course = lambda k: diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.1, 1.0, k).ys
+    modes = trace(course, "fun", np.float64(1), ()).program.modes
+    assert modes.reverse and not modes.forward
+
+
 def with_derivative(order, value):
     """The function 1, except that its rules give it this derivative of this order."""
     function = jax.custom_jvp(lambda x: 1 + 0 * x)

@@ -68,20 +68,29 @@ def modes_of(function: Function, types: Sequence[Any], count: int) -> Modes:
     # Most functions have every derivative, and then a second trial shows all the rest.
     if forward and works(*_FORWARD_OVER_REVERSE):
         return Modes()
-    reverse = works(jax.jacrev)
+    reverse = works(jax.grad)
     pairs = [(jax.jacfwd, jax.jacfwd) if forward else _FORWARD_OVER_REVERSE] * (forward or reverse)
     pairs += [(jax.jacrev, jax.jacrev)] * reverse
     return Modes(forward, reverse, lambda: next((pair for pair in pairs if works(*pair)), None))
 
 
-def fingerprint_of_rules(function: Function, inputs: Sequence[Any], count: int) -> Hashable:
+def fingerprint_of_rules(
+    function: Function, inputs: Sequence[Any], count: int, has_reverse_rule: bool
+) -> Hashable:
     """Two functions with one value may have different custom derivatives, so trace those too."""
     moving = [place < count for place in range(len(inputs))]
-    return _derivative_fingerprint(function, inputs, moving, _RULE_ORDERS) or object()
+    return (
+        _derivative_fingerprint(function, inputs, moving, _RULE_ORDERS, has_reverse_rule)
+        or object()
+    )
 
 
 def _derivative_fingerprint(
-    function: Function, inputs: Sequence[Any], moving: Sequence[bool], orders: int
+    function: Function,
+    inputs: Sequence[Any],
+    moving: Sequence[bool],
+    orders: int,
+    reverse_first: bool,
 ) -> Hashable:
     """That of the first derivative and of the rules that are left in it. None if there is none."""
 
@@ -104,10 +113,17 @@ def _derivative_fingerprint(
         values, pull_back = jax.vjp(of_moving, *point)
         return pull_back(values)
 
-    for derivative in (forward, reverse):
+    for derivative in (reverse, forward) if reverse_first else (forward, reverse):
         if (closed := _try_tracing(derivative, *inputs)) is not None:
-            return Fingerprinter().closed(closed), _rules_in(closed.jaxpr, orders - 1)
+            further = 0 if _holds(closed.jaxpr, _keeps_its_last_trace) else orders - 1
+            return Fingerprinter().closed(closed), _rules_in(closed.jaxpr, further)
     return None
+
+
+def _keeps_its_last_trace(equation: Any) -> bool:
+    """JAX remembers one outcome of such a rule, so a trial with other moving inputs spoils it."""
+    is_reverse_rule = equation.primitive.name == "custom_vjp_call"
+    return is_reverse_rule and equation.params.get("symbolic_zeros", True)
 
 
 # JAX traces a jitted function once and keeps its derivatives, so the rules in it need one look.
@@ -133,7 +149,11 @@ def _rules_of(equation: Any, orders: int) -> list[Hashable]:
         place >= equation.params.get("num_consts", 0) and jnp.issubdtype(kind.dtype, jnp.inexact)
         for place, kind in enumerate(types)
     ]
-    return [_derivative_fingerprint(lambda *args: bind(equation, args), types, moving, orders)]
+    call, is_reverse = (
+        lambda *args: bind(equation, args),
+        equation.primitive.name == "custom_vjp_call",
+    )
+    return [_derivative_fingerprint(call, types, moving, orders, is_reverse)]
 
 
 def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -142,11 +162,10 @@ def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
         closed = jax.make_jaxpr(function)(*inputs)
     except Exception:
         return None
-    return None if _holds_placeholder(closed.jaxpr) else closed
+    # Forward mode through a `custom_vjp` traces to this placeholder, and fails only when lowered.
+    is_placeholder = lambda equation: equation.primitive.name == "custom_lin"
+    return None if _holds(closed.jaxpr, is_placeholder) else closed
 
 
-def _holds_placeholder(jaxpr: Any) -> bool:
-    """Forward mode through a `custom_vjp` traces to this primitive, and fails only when lowered."""
-    if any(equation.primitive.name == "custom_lin" for equation in jaxpr.eqns):
-        return True
-    return any(map(_holds_placeholder, core.subjaxprs(jaxpr)))
+def _holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
+    return any(map(test, jaxpr.eqns)) or any(_holds(sub, test) for sub in core.subjaxprs(jaxpr))

@@ -193,7 +193,8 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     walker = Fingerprinter()
     key: Hashable = (walker.jaxpr(jaxpr), count, output)
     if walker.primitives & CUSTOM_RULES:
-        key = (key, fingerprint_of_rules(run, (*leaves, *operands), count))
+        has_reverse_rule = "custom_vjp_call" in walker.primitives
+        key = (key, fingerprint_of_rules(run, (*leaves, *operands), count, has_reverse_rule))
     with _programs_lock:
         program = _programs.get(key)
     if program is None:
