@@ -134,7 +134,7 @@ def _check_method_suits(problem: Problem, method: Any) -> None:
             raise TypeError(
                 f"JAX cannot differentiate {label}. Give any callback in it a custom_jvp."
             )
-        if modes.second is None and (is_newton or not problem.is_least_squares):
+        if (is_newton or not problem.is_least_squares) and modes.second is None:
             raise TypeError(
                 f"This method needs second derivatives of {label}, and JAX has none. "
                 "Use least_squares with method='lm'."

@@ -54,8 +54,8 @@ class Term:
     def fuses(self, size: int, order: int = 1) -> bool:
         copies = size if order == 1 else size * (size + 1)
         short = copies * self.equations <= _MOST_FUSED_EQUATIONS
-        smooth = order == 1 or self.modes.second is not None
-        return self.modes.forward and smooth and size <= MOST_FUSED_COLUMNS and short
+        small = size <= MOST_FUSED_COLUMNS and short
+        return self.modes.forward and small and (order == 1 or self.modes.second is not None)
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """The value and the transposed Jacobian, with a row for each parameter."""
@@ -128,7 +128,7 @@ class Objective:
     @property
     def is_costly(self) -> bool:
         """Whether a term has custom derivatives, which compile slowly and may lack a second."""
-        return not (self.has_hessian and all(term.modes.forward for term in self.terms))
+        return not (all(term.modes.forward for term in self.terms) and self.has_hessian)
 
     def cost(self, x: Array) -> Array:
         squares = [jnp.sum(term(x) ** 2) / 2 for term in self.residuals]
