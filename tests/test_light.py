@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
 from jaxlsq._api import run
-from jaxlsq._lowering.solver import REMEMBERED_SOLVERS
+from jaxlsq._lowering.remembered import REMEMBERED_MODELS
 
 RNG = np.random.default_rng(0)
 COUNT, HARD = 40, [3, 17, 18, 39]
@@ -131,10 +131,10 @@ def test_the_solvers_of_old_models_are_freed(traced):
     solvers = weakref.WeakSet()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(run.deferred, "solve", lambda solver, _: solvers.add(solver))
-        for c in range(2 * REMEMBERED_SOLVERS):
+        for c in range(2 * REMEMBERED_MODELS):
             shifted(c)()
     gc.collect()
-    assert len(solvers) == REMEMBERED_SOLVERS
+    assert len(solvers) == REMEMBERED_MODELS
 
 
 def test_batch_keeps_no_closed_over_array_alive():

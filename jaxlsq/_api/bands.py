@@ -1,16 +1,17 @@
 """`band`: the uncertainty of any function of the fitted parameters."""
 
+import functools
 import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import epsilon, finished, own_arithmetic
+from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
@@ -80,7 +81,7 @@ def band(
     return finished(_band(problem, solution.statistics, noise, float(level), bool(absolute_sigma)))
 
 
-@jax.jit(static_argnames=("level", "absolute"))
+@functools.partial(jit_per_model, static_argnames=("level", "absolute"))
 def _band(
     problem: Problem, stats: Statistics, noise: Array | None, level: float, absolute: bool
 ) -> Band:

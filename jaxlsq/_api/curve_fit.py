@@ -17,6 +17,7 @@ from jaxlsq._arguments.limits import Sides
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished, is_traced
 from jaxlsq._descent.status import Status
+from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
@@ -195,7 +196,7 @@ def _misfit(model: Any, y: Any) -> Any:
     return (model if model.shape == y.shape else model.reshape(())) - y
 
 
-@jax.jit
+@jit_per_model
 def _weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
     return problem.weighted(problem.unknowns(problem.layout.flatten([popt], problem.start.dtype)))
 

@@ -19,6 +19,7 @@ from jaxlsq._arrays import (
     own_arithmetic,
     positive_or_one,
 )
+from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
 
@@ -65,7 +66,7 @@ def derivatives(fun: Callable[..., Any], x: Any, args: Any = ()) -> Derivatives:
     return finished(_derivatives(build_problem(fun, x, args, start_name="x")))
 
 
-@jax.jit
+@jit_per_model
 def _derivatives(problem: Problem) -> Derivatives:
     with own_arithmetic():
         (term,), x = problem.objective.residuals, problem.start

@@ -15,7 +15,8 @@ from jaxlsq._descent.status import Phase, Status
 from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._lowering import deferred
-from jaxlsq._lowering.solver import REMEMBERED_SOLVERS, Solver
+from jaxlsq._lowering.remembered import REMEMBERED_MODELS
+from jaxlsq._lowering.solver import Solver
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
 from jaxlsq._results.solution import Multipliers, Solution
@@ -31,7 +32,7 @@ def run(problem: Problem, control: Control, settings: Settings) -> Solution:
     return deferred.solve(slot[0], operands)
 
 
-@functools.lru_cache(maxsize=REMEMBERED_SOLVERS)
+@functools.lru_cache(maxsize=REMEMBERED_MODELS)
 def _slot(structure: Any, settings: Settings) -> list[Solver]:
     """Where the solver is kept. The structure holds the traced functions, and none of the data."""
     return []

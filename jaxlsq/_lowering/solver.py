@@ -17,10 +17,8 @@ from jax import Array
 
 from jaxlsq._lowering.effort import jit_for
 from jaxlsq._lowering.levels import Levels, vmapped
+from jaxlsq._lowering.remembered import REMEMBERED_MODELS
 
-# A compiled solver takes up to 20 MB and 50 of a process's 65,000 memory maps. This many serve all
-# the models of a notebook, while a loop over ever new ones cannot fill the memory.
-REMEMBERED_SOLVERS = 64
 # Pending fits go in blocks of one size, so that they compile once however many they are. Filling
 # out a block that is this share of the batch adds little work, and all of them take few launches.
 _SHARE_OF_A_BLOCK = 1 / 16
@@ -88,14 +86,14 @@ def _without_nan_checks() -> Iterator[None]:
         yield
 
 
-@functools.lru_cache(maxsize=REMEMBERED_SOLVERS)
+@functools.lru_cache(maxsize=REMEMBERED_MODELS)
 def _compiled(solver: Solver, light: bool, levels: Levels) -> Callable[..., Any]:
     function = vmapped(solver.light if light else solver.whole, levels)
     work = solver.work * math.prod(level.size for level in levels)
     return jit_for(work, lambda *operands: function(*operands))
 
 
-@functools.lru_cache(maxsize=REMEMBERED_SOLVERS)
+@functools.lru_cache(maxsize=REMEMBERED_MODELS)
 def _compiled_for_some(solver: Solver, levels: Levels) -> Callable[..., Any]:
     """The whole program, for the fits at given places along each level."""
     mapped = list(zip(*(level.mapped for level in levels), strict=True))

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import own_arithmetic
+from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._plot.arguments import (
     by_label,
     check_single,
@@ -163,7 +163,7 @@ def _problem_for(
     )
 
 
-@jax.jit
+@jit_per_model
 def _evaluate_on(problem: Problem, indices: Array, points: Array) -> Array:
     """A row for each point: the cost, the worst inequality or bound, and then the equalities."""
     count = int(problem.is_equality.sum())
