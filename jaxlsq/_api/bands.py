@@ -69,7 +69,7 @@ def band(
         raise ValueError("solution must come from a fit with statistics=True.")
     if jnp.ndim(solution.cost):
         raise ValueError("solution holds a batch of fits. Use jax.vmap over band.")
-    problem = build_problem(fun, solution.x, args, dtype=solution.cost.dtype)
+    problem = build_problem(fun, solution.x, args, dtype=solution.cost.dtype, will_be_solved=False)
     output, noise = problem.fun.program.output, None
     if kind == "prediction":
         leaves = spread_over(sigma, output, "sigma", "the value of fun")

@@ -63,7 +63,8 @@ def derivatives(fun: Callable[..., Any], x: Any, args: Any = ()) -> Derivatives:
 
     Pytrees are flattened in JAX's order, in which the keys of a dict are sorted.
     """
-    return finished(_derivatives(build_problem(fun, x, args, start_name="x")))
+    problem = build_problem(fun, x, args, start_name="x", will_be_solved=False)
+    return finished(_derivatives(problem))
 
 
 @jit_per_model

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlsq._arguments import data, inputs, start
 from jaxlsq._arguments.broadcasting import warn_if_crossed
+from jaxlsq._arguments.length import check_length
 from jaxlsq._arguments.limits import box_of, fixed_fields
 from jaxlsq._arguments.overflow import warn_if_wrapped
 from jaxlsq._arguments.weighting import weights_of
@@ -101,6 +102,7 @@ def _build(
     preconditioner: Callable[..., Any] | None = None,
     dtype: Any = None,
     start_name: str = "x0",
+    will_be_solved: bool = True,
 ) -> Problem:
     firm = inputs.float_types((x0, args))
     x0 = inputs.clean_parameters(x0, start_name)
@@ -136,6 +138,8 @@ def _build(
         weights=weights_of(sigma, mask, gaps, traced["fun"].program.output, dtype),
         **fixed_fields(fixed, x0, layout),
     )
+    if will_be_solved:
+        check_length(problem)
     if preconditioner is not None:
         like = _stand_in(layout, dtype, axes)
         call = lambda parts, *args: preconditioner(*parts, *args)

@@ -158,6 +158,7 @@ def _problem_for(
     if isinstance(x, Solution):
         check_single(x, "x")
         x = x.x
+    options = {**options, "will_be_solved": False}
     return build_problem(
         fun, x, args, is_least_squares=not scalar, start_name="x", **options, **limits
     )
