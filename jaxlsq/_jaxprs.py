@@ -39,6 +39,11 @@ _KNOWN_PARAMETERS = {
 }
 
 
+def jaxpr_of(closed: Any) -> Any:
+    """A closed jaxpr's equations and variables. Newer JAX has one class for both, and no need."""
+    return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
+
+
 def is_recognised(equation: Any) -> bool:
     """Whether an equation has the ordinary form of its primitive, which a rewriting may assume."""
     name, params = equation.primitive.name, equation.params
@@ -68,7 +73,7 @@ def called_by(equation: Any) -> Any:
 
 
 def as_function(closed: Any) -> Callable[..., list[Any]]:
-    return lambda *args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+    return lambda *args: jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *args)
 
 
 def variables(atoms: Any) -> list[Any]:
@@ -81,7 +86,7 @@ def read(values: dict[Any, Any], atoms: Sequence[Any]) -> list[Any]:
 
 def inputs_of(closed: Any, args: Sequence[Any]) -> dict[Any, Any]:
     """The value of each constant and argument of a closed jaxpr."""
-    variables = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
+    variables = (*jaxpr_of(closed).constvars, *jaxpr_of(closed).invars)
     return dict(zip(variables, (*closed.consts, *args), strict=True))
 
 

@@ -156,11 +156,20 @@ def test_export_with_a_symbolic_batch_size():
 
 def test_a_later_jax_without_the_hooks_gets_plain_vmap():
     script = """
-import warnings, jax, jaxlib.version, numpy as np
+import sys, warnings, jax, jaxlib.version, numpy as np
 from jax.interpreters import batching
 warnings.simplefilter("error", DeprecationWarning)
 jaxlib.version.__version__ = "0.99.0"
 del batching.fancy_primitive_batchers, batching.primitive_batchers
+
+# JAX 0.12 plans to drop this attribute too, but still reads it itself.
+from jax.extend.core import Jaxpr
+def only_for_jax(self):
+    assert not sys._getframe(1).f_globals["__name__"].startswith("jaxlsq")
+    return self
+if hasattr(Jaxpr, "jaxpr"):
+    Jaxpr.jaxpr = property(only_for_jax)
+
 import jaxlsq
 fit = lambda c: jaxlsq.least_squares(lambda x: x**2 - c, 1.0).x
 c = np.arange(1.0, 5)

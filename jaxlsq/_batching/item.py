@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxlsq._batching.arguments import Call, is_key, plain, with_keys_of
 from jaxlsq._batching.walker import Hashed, fingerprint_of
-from jaxlsq._jaxprs import as_function
+from jaxlsq._jaxprs import as_function, jaxpr_of
 from jaxlsq._lowering.deferred import light_form
 
 AXIS = "jaxlsq_batch"
@@ -36,7 +36,7 @@ class Computation:
 
     @property
     def jaxpr(self) -> Any:
-        return self.closed.jaxpr
+        return jaxpr_of(self.closed)
 
     @functools.cached_property
     def light(self) -> "Computation | None":
@@ -105,12 +105,16 @@ def _trace(call: Call, shared: dict[int, Any]) -> Item:
 
 
 def _computation(closed: Any, shared: int) -> Computation:
-    fingerprint, count = fingerprint_of(closed.jaxpr), len(closed.consts)
+    fingerprint, count = fingerprint_of(jaxpr_of(closed)), len(closed.consts)
     slot = _slot(fingerprint, count, shared)
     if not slot:
         # Tracing again makes the constants into inputs, so what is kept holds no array alive.
-        call = lambda *inputs: jax.core.eval_jaxpr(closed.jaxpr, inputs[:count], *inputs[count:])
-        types = [variable.aval for variable in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+        call = lambda *inputs: jax.core.eval_jaxpr(
+            jaxpr_of(closed), inputs[:count], *inputs[count:]
+        )
+        types = [
+            variable.aval for variable in (*jaxpr_of(closed).constvars, *jaxpr_of(closed).invars)
+        ]
         slot.append(Computation(fingerprint, count + shared, jax.make_jaxpr(call)(*types)))
     return slot[0]
 

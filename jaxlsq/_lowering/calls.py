@@ -9,6 +9,7 @@ import jaxlib.version
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_along
+from jaxlsq._jaxprs import jaxpr_of
 
 XLA_VERSION = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
 # Before this version, XLA removes a barrier before it decides what to fuse.
@@ -57,14 +58,14 @@ def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
         inputs = dict(zip(kept, given, strict=True))
         consts = [inputs[i] if i in inputs else _empty(kind) for i, kind in enumerate(kinds)]
         corners = [lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in given]
-        return [*jax.core.eval_jaxpr(body.jaxpr, consts), _witness(corners)]
+        return [*jax.core.eval_jaxpr(jaxpr_of(body), consts), _witness(corners)]
 
     types = [kinds[i] for i in kept]
     # One barrier for all would make them all vary alike inside `shard_map`.
     shielded = lambda *given: jax.jit(kernel)(*map(lax.optimization_barrier, given))
     closed = jax.make_jaxpr(shielded)(*types)
     inner = context.replace(avals_in=types, avals_out=closed.out_avals)
-    call = lambda *given: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *given)
+    call = lambda *given: jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *given)
     *results, witness = mlir.lower_fun(call)(inner, *(operands[i] for i in kept))
     if kept:
         _mark(witness, xla_cpu_small_call="true", inlineable="false")

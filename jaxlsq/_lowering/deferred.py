@@ -15,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxlsq._arrays import is_being_staged, is_traced
-from jaxlsq._jaxprs import as_function, bind, called_by, inputs_of, read
+from jaxlsq._jaxprs import as_function, bind, called_by, inputs_of, jaxpr_of, read
 from jaxlsq._lowering.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._lowering.primitives import define
 from jaxlsq._lowering.solver import Solver, solve_now
@@ -85,7 +85,7 @@ def light_form(closed: Any) -> Callable[..., list[Array]] | None:
 
     A solve inside a loop or a branch stays whole. None if that leaves nothing to make light.
     """
-    if not any(map(_holds_a_solve, closed.jaxpr.eqns)):
+    if not any(map(_holds_a_solve, jaxpr_of(closed).eqns)):
         return None
 
     def function(*args: Array) -> list[Array]:
@@ -98,13 +98,13 @@ def light_form(closed: Any) -> Callable[..., list[Array]] | None:
 
 def _holds_a_solve(equation: Any) -> bool:
     if (inner := called_by(equation)) is not None:
-        return any(map(_holds_a_solve, inner.jaxpr.eqns))
+        return any(map(_holds_a_solve, jaxpr_of(inner).eqns))
     return equation.primitive is _solve_p
 
 
 def _evaluate(closed: Any, args: Sequence[Any], flags: list[Array]) -> list[Array]:
     values = inputs_of(closed, args)
-    for equation in closed.jaxpr.eqns:
+    for equation in jaxpr_of(closed).eqns:
         given, params = read(values, equation.invars), equation.params
         if equation.primitive is _solve_p:
             *results, pending = vmapped(as_function(params["jaxpr"]), params["levels"])(*given)
@@ -114,4 +114,4 @@ def _evaluate(closed: Any, args: Sequence[Any], flags: list[Array]) -> list[Arra
         else:
             results = bind(equation, given)
         values.update(zip(equation.outvars, results, strict=True))
-    return read(values, closed.jaxpr.outvars)
+    return read(values, jaxpr_of(closed).outvars)

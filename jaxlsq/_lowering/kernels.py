@@ -22,7 +22,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._jaxprs import CALLS, CONTROL_FLOW, bind, inputs_of, is_recognised, read, variables
+from jaxlsq._jaxprs import (
+    CALLS,
+    CONTROL_FLOW,
+    bind,
+    inputs_of,
+    is_recognised,
+    jaxpr_of,
+    read,
+    variables,
+)
 from jaxlsq._lowering import reductions
 from jaxlsq._lowering.calls import HAS_KERNELS, as_kernel, stored
 from jaxlsq._lowering.storing import worth_storing
@@ -89,7 +98,7 @@ class _Fuser:
             return False
         if name in _CALLS or name in CONTROL_FLOW:
             if id(equation) not in self._known:
-                inner = (eqn for body in _bodies(equation) for eqn in body.jaxpr.eqns)
+                inner = (eqn for body in _bodies(equation) for eqn in jaxpr_of(body).eqns)
                 self._known[id(equation)] = all(map(self.fits, inner))
             return self._known[id(equation)]
         if name in _WINDOWS:
@@ -101,7 +110,7 @@ class _Fuser:
         return max(sizes) <= _LARGEST_ARRAY and reductions.suits_a_kernel(equation)
 
     def run(self, closed: Any, args: Sequence[Any], inside: bool) -> list[Any]:
-        jaxpr = closed.jaxpr
+        jaxpr = jaxpr_of(closed)
         values = inputs_of(closed, args)
         self._stored |= worth_storing(jaxpr)
         waiting: list[Any] = []
@@ -183,5 +192,5 @@ def _is_window_on_large(equation: Any) -> bool:
     """A kernel copies an array that it updates, unless the array's loop is inside it too."""
     name = equation.primitive.name
     if name in CALLS:
-        return any(map(_is_window_on_large, _bodies(equation)[0].jaxpr.eqns))
+        return any(map(_is_window_on_large, jaxpr_of(_bodies(equation)[0]).eqns))
     return name in _WINDOWS and math.prod(equation.invars[0].aval.shape) >= _WORTH_NOT_COPYING

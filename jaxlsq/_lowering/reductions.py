@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_like
-from jaxlsq._jaxprs import terms_of_product
+from jaxlsq._jaxprs import jaxpr_of, terms_of_product
 from jaxlsq._linalg.sums import LONGEST_RUN
 from jaxlsq._lowering.calls import stored
 
@@ -46,7 +46,7 @@ def rewritten(equation: Any, args: list[Any]) -> list[Array] | None:
         return [_product(left, right, params["dimension_numbers"], result.dtype)]
     if name == "reduce" and args[0].size >= _LIBRARY_SIZE:
         closed, count = params["jaxpr"], len(args) // 2
-        combine = lambda *pairs: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *pairs)
+        combine = lambda *pairs: jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *pairs)
         return _escorted(args[:count], args[count:], combine, params["dimensions"])
     if name in _COMBINERS and jnp.issubdtype(result.dtype, jnp.number):
         return [_reduction(name, jnp.asarray(args[0]), params["axes"])]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
-from jaxlsq._jaxprs import as_function
+from jaxlsq._jaxprs import as_function, jaxpr_of
 from jaxlsq._lowering.kernels import fused
 from jaxlsq._lowering.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._lowering.primitives import define
@@ -31,7 +31,7 @@ def each_fit(solve: Callable[[], T], group: int = 1) -> T:
     if _each_fit_p is None:
         return solve()
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)()
-    call = lambda *consts: jax.core.eval_jaxpr(traced.jaxpr, consts)
+    call = lambda *consts: jax.core.eval_jaxpr(jaxpr_of(traced), consts)
     operands = traced.consts
     # Spreading one fit over devices, and ordering what it prints, are for the compiler to do.
     if traced.effects or any(shard_count(operand) > 1 for operand in operands):

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxlsq._arrays import Function, vary_along, vary_like
-from jaxlsq._jaxprs import bind, indexed, inputs_of, is_recognised, read
+from jaxlsq._jaxprs import bind, indexed, inputs_of, is_recognised, jaxpr_of, read
 
 _SUMS = {"add": 1, "add_any": 1, "sub": -1}
 # Where these are linear in their tangents, they take zeros to zeros. A custom rule may apply any
@@ -59,7 +59,7 @@ def _filled(value: Any, kind: Any) -> Array:
 
 def _push(closed: Any, args: Sequence[Any], is_tangent: Sequence[bool]) -> list[Any]:
     """Evaluate a function that is linear in its tangents. None stands for zeros."""
-    jaxpr = closed.jaxpr
+    jaxpr = jaxpr_of(closed)
     values = inputs_of(closed, args)
     tangents = {variable for variable, flag in zip(jaxpr.invars, is_tangent, strict=True) if flag}
     for equation in jaxpr.eqns:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._jaxprs import terms_of_product
+from jaxlsq._jaxprs import jaxpr_of, terms_of_product
 
 # These primitives hold their derivative rules as closures that are new on every trace.
 CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_lin"})
@@ -52,13 +52,11 @@ class Fingerprinter:
 
     def closed(self, closed: Any) -> Hashable:
         """As `jaxpr`, with the values of the constants too."""
-        return self.jaxpr(closed.jaxpr), self._value(list(closed.consts))
+        return self.jaxpr(jaxpr_of(closed)), self._value(list(closed.consts))
 
     def _value(self, value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr):
-            return self.closed(value)
-        if isinstance(value, core.Jaxpr):
-            return self.jaxpr(value)
+        if hasattr(value, "eqns"):
+            return self.closed(value) if hasattr(value, "consts") else self.jaxpr(value)
         if isinstance(value, dict):
             return tuple((key, self._value(item)) for key, item in value.items())
         # A named tuple may hold programs too, as that of a linear solve does.

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
+from jaxlsq._jaxprs import jaxpr_of
+
 # These act on each entry by itself. An operand may be a scalar, or have axes of length one.
 ELEMENTWISE = frozenset(
     """
@@ -60,7 +62,7 @@ def inline(closed: Any) -> Inlined:
         return new(atom)
 
     def visit(closed: Any, given: tuple[int, ...]) -> tuple[int, ...]:
-        jaxpr = closed.jaxpr
+        jaxpr = jaxpr_of(closed)
         numbers = dict(zip(jaxpr.invars, given, strict=True))
         numbers |= {v: constant(v, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
 
@@ -79,7 +81,7 @@ def inline(closed: Any) -> Inlined:
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
 
-    outputs = visit(closed, tuple(map(new, closed.jaxpr.invars)))
+    outputs = visit(closed, tuple(map(new, jaxpr_of(closed).invars)))
     return Inlined(steps_towards(steps, outputs), types, constants, outputs)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxlsq._arrays import is_inexact
-from jaxlsq._jaxprs import bind
+from jaxlsq._jaxprs import bind, jaxpr_of
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 
 Function = Callable[..., Sequence[Array]]
@@ -115,8 +115,8 @@ def _derivative_fingerprint(
 
     for derivative in (reverse, forward) if reverse_first else (forward, reverse):
         if (closed := _try_tracing(derivative, *inputs)) is not None:
-            further = 0 if _holds(closed.jaxpr, _keeps_its_last_trace) else orders - 1
-            return Fingerprinter().closed(closed), _rules_in(closed.jaxpr, further)
+            further = 0 if _holds(jaxpr_of(closed), _keeps_its_last_trace) else orders - 1
+            return Fingerprinter().closed(closed), _rules_in(jaxpr_of(closed), further)
     return None
 
 
@@ -164,7 +164,7 @@ def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
         return None
     # Forward mode through a `custom_vjp` traces to this placeholder, and fails only when lowered.
     is_placeholder = lambda equation: equation.primitive.name == "custom_lin"
-    return None if _holds(closed.jaxpr, is_placeholder) else closed
+    return None if _holds(jaxpr_of(closed), is_placeholder) else closed
 
 
 def _holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:

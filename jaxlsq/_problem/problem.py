@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import Function, epsilon, is_inexact, largest
+from jaxlsq._jaxprs import jaxpr_of
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.layout import Layout
@@ -89,7 +90,7 @@ class Problem:
     def operators(self) -> Operators:
         own = None if self.preconditioner is None else self._precondition
         indices = (
-            guess_tables(self.fun.program.closed.jaxpr, self.layout)
+            guess_tables(jaxpr_of(self.fun.program.closed), self.layout)
             if self.is_least_squares
             else []
         )
@@ -125,7 +126,7 @@ class Problem:
         """A flag for each unknown that none of the functions reads."""
         programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
         reads = (
-            entries_read(program.closed.jaxpr, program.parameter_count) for program in programs
+            entries_read(jaxpr_of(program.closed), program.parameter_count) for program in programs
         )
         read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
         return ~self.unknowns(self.layout.for_each_entry(read, bool))

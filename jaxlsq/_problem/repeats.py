@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._jaxprs import is_recognised
+from jaxlsq._jaxprs import is_recognised, jaxpr_of
 
 # Shorter traces compile quickly as they are.
 _SHORTEST = 150
@@ -29,7 +29,7 @@ def without_repeats(closed: Any) -> Any:
     """The same computation, in which no equation repeats an earlier one."""
     # A jitted function that is called many times stays one object, which JAX differentiates once.
     inner = functools.cache(without_repeats)
-    jaxpr = closed.jaxpr
+    jaxpr = jaxpr_of(closed)
     is_long = len(jaxpr.eqns) >= _SHORTEST
     first: dict[Hashable, list[Any]] = {}
     replaced: dict[Any, Any] = {}
@@ -52,7 +52,8 @@ def without_repeats(closed: Any) -> Any:
     pairs = zip(kept, jaxpr.eqns, strict=False)
     if not replaced and all(a.params.get("jaxpr") is b.params.get("jaxpr") for a, b in pairs):
         return closed
-    return core.ClosedJaxpr(jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars)), closed.consts)
+    merged = jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
+    return merged if jaxpr is closed else core.ClosedJaxpr(merged, closed.consts)
 
 
 def _key(equation: Any) -> Hashable:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._jaxprs import indexed
+from jaxlsq._jaxprs import indexed, jaxpr_of
 from jaxlsq._linalg.dense import LARGEST_INLINE
 from jaxlsq._problem.layout import Layout
 
@@ -53,7 +53,7 @@ def _follow(jaxpr: Any, known: dict[Any, np.ndarray], views: list[np.ndarray]) -
             None if isinstance(atom, core.Literal) else known.get(atom) for atom in equation.invars
         ]
         if name == "jit":
-            inner = params["jaxpr"].jaxpr
+            inner = jaxpr_of(params["jaxpr"])
             pairs = zip(inner.invars, given, strict=True)
             _follow(inner, {variable: view for variable, view in pairs if view is not None}, views)
         if given and given[0] is not None and (results := indexed(equation, given[0])):

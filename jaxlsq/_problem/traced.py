@@ -16,7 +16,7 @@ import jax
 from jax import Array
 
 from jaxlsq._arrays import T
-from jaxlsq._jaxprs import operations_in
+from jaxlsq._jaxprs import jaxpr_of, operations_in
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 from jaxlsq._problem.modes import Modes, fingerprint_of_rules, modes_of
@@ -52,7 +52,7 @@ class Program:
 
     @functools.cached_property
     def operations(self) -> float:
-        return operations_in(self.closed.jaxpr)
+        return operations_in(jaxpr_of(self.closed))
 
     @property
     def is_fusable(self) -> bool:
@@ -73,7 +73,7 @@ class Traced:
 
     def __call__(self, parameters: Sequence[Array]) -> list[Array]:
         closed = self.program.closed
-        call = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+        call = functools.partial(jax.core.eval_jaxpr, jaxpr_of(closed), closed.consts)
         types = [kind.sharding for kind in closed.in_avals]
         axes = next((kind.mesh.explicit_axes for kind in types if kind.mesh.explicit_axes), ())
         if axes and set(axes) <= set(jax.sharding.get_abstract_mesh().auto_axes):
@@ -182,7 +182,7 @@ def _check_indices(jaxpr: Any, name: str, count: int) -> None:
 
 
 def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: Layout) -> Traced:
-    jaxpr, count = closed.jaxpr, len(leaves)
+    jaxpr, count = jaxpr_of(closed), len(leaves)
     operands = (*closed.consts, *data)
     boundary = count + len(closed.consts)
 
