@@ -8,7 +8,7 @@ _HOMES = {
     "_api.summary": "_results.summary",
     "_solver": "_descent",
     "_solver.state": "_descent.state",
-    "_solver.status": "_descent.status",
+    "_solver.status": "_verdict.status",
 }
 
 

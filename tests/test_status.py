@@ -223,9 +223,9 @@ def test_fewer_residuals_than_parameters(method):
     assert fit.success and abs(fit.x.sum() - 2) < 1e-14 and np.abs(fit.x).max() < 10
 
 
-def test_a_kink_is_not_certified():
+def test_a_minimum_on_a_kink_is_certified():
     fit = least_squares(lambda x: jnp.abs(x - 0.3) + 1, 2.0)
-    assert fit.status == Status.STALLED and fit.x == pytest.approx(0.3) and fit.iterations < 300
+    assert fit.success and fit.x == pytest.approx(0.3) and fit.iterations < 300
 
 
 def test_noise_hidden_inside_the_function():

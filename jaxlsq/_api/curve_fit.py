@@ -16,11 +16,11 @@ from jaxlsq._arguments.curve_data import advice_on_times, as_floats, data_of, st
 from jaxlsq._arguments.limits import Sides
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished, is_traced
-from jaxlsq._descent.status import Status
 from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
+from jaxlsq._verdict.status import Status
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")

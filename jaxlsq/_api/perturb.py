@@ -16,9 +16,9 @@ from jax import Array, lax
 
 from jaxlsq._arrays import is_inexact
 from jaxlsq._batching.agreement import PERTURBATION, perturbing
-from jaxlsq._descent.status import Status
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
+from jaxlsq._verdict.status import Status
 
 
 def perturbable(run: Callable[..., Solution]) -> Callable[..., Solution]:

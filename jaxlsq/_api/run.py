@@ -11,7 +11,6 @@ from jaxlsq._api.perturb import perturbable
 from jaxlsq._arguments.settings import Settings
 from jaxlsq._arrays import first_match, own_arithmetic
 from jaxlsq._descent.state import Control
-from jaxlsq._descent.status import Phase, Status
 from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._lowering import deferred
@@ -21,6 +20,7 @@ from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
 from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._statistics import covariance
+from jaxlsq._verdict.status import Phase, Status
 
 
 @perturbable
@@ -106,6 +106,11 @@ def _multipliers(problem: Problem, result: Answer) -> Multipliers:
             gradient = jnp.where(problem.held, 0, gradient)
         lower = problem.expand(jnp.where((x <= box.lower) & (gradient > 0), gradient, 0), zeros)
         upper = problem.expand(jnp.where((x >= box.upper) & (gradient < 0), -gradient, 0), zeros)
+
+    if result.named is not None:
+        # A solution has no leaf to spare, so a parameter is named by the sign of a zero here.
+        named = problem.expand(result.named, jnp.zeros(zeros.shape, bool))
+        lower, upper = (jnp.where(named & (side == 0), -0.0, side) for side in (lower, upper))
 
     def shaped(part: Traced | None, values: Array) -> Any:
         return None if part is None else part.program.output.unflatten(values)

@@ -10,13 +10,13 @@ from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
 from jaxlsq._descent.state import Control
-from jaxlsq._descent.stopping import default_tolerance
 from jaxlsq._driver.answer import Plan
 from jaxlsq._methods import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
 from jaxlsq._problem.layout import is_scalar, namespace
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import derivative_modes
+from jaxlsq._verdict.convergence import default_tolerance
 
 _METHODS: dict[str, tuple[type, Any]] = {
     "lm": (levenberg_marquardt.LevenbergMarquardt, levenberg_marquardt.rule),

@@ -21,11 +21,11 @@ from jaxlsq._constraints.treatment import Scales, Treatment, excess
 from jaxlsq._descent.descend import final_status, run_stages
 from jaxlsq._descent.loop import print_row
 from jaxlsq._descent.state import History, empty_history, with_row
-from jaxlsq._descent.status import Phase, Status
 from jaxlsq._descent.task import Rule, Task
 from jaxlsq._methods import newton
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.operators import Operators
+from jaxlsq._verdict.status import Phase, Status
 
 # Weights change tenfold a round, so this covers the range of a float64 several times over.
 MOST_WEIGHTS = 60

@@ -1,23 +1,26 @@
 """One descent from start to answer: quick steps, Newton's polish, and care for what is left."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import first_match, take, while_loop
+from jaxlsq._arrays import epsilon, first_match, take, while_loop
 from jaxlsq._descent.careful import Careful
 from jaxlsq._descent.first_order import FirstOrder
 from jaxlsq._descent.loop import Stage, iterate
-from jaxlsq._descent.matrix_free import MatrixFree
 from jaxlsq._descent.polish import Polish
 from jaxlsq._descent.quick import Quick
 from jaxlsq._descent.state import History, Run, begin, with_row
-from jaxlsq._descent.status import Phase, Status
-from jaxlsq._descent.stopping import has_plunged, has_run_away
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import projected_slope
 from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._systems.dense import Dense
+from jaxlsq._systems.interface import System
+from jaxlsq._systems.iterative import Iterative
+from jaxlsq._verdict.convergence import has_grown, has_plunged
+from jaxlsq._verdict.status import Phase, Status
 
 # A run that stops at a limit this low says nothing about where it was heading.
 _LONG_RUN = 100
@@ -30,6 +33,7 @@ class Descent(NamedTuple):
     status: Array
     iterations: Array
     history: History | None
+    named: Array
 
 
 def descend(task: Task) -> Descent:
@@ -50,9 +54,9 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
         and not task.objective.is_costly
     ):
         stages = [Quick(task), Polish(task)]
-    last: Stage = MatrixFree(task) if rule.linear_solver == "cg" else Careful(task)
+    last: Stage = Careful(task, _system(task))
 
-    phase = (stages or [last])[0].phase
+    phase = (stages or [last])[0].phases[0]
     run = begin(task.start, first_match([(wanted, phase)], Status.STALLED), task.control)
     if not stages:
         return iterate(last, run)
@@ -69,13 +73,23 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
     return while_loop(lambda run: run.status == Phase.CAREFUL, finish, run)
 
 
+def _system(task: Task) -> System:
+    rule, objective = task.rule, task.objective
+    if task.operators is not None:
+        return Iterative(dataclasses.replace(task.operators, objective=objective), rule.exact)
+    return Dense(
+        objective, rule.linear_solver == "qr", rule.exact, rule.exact and not rule.descends
+    )
+
+
 def final_status(task: Task, run: Run) -> Array:
     """The run's status, with a failure far out named as divergence."""
     status = run.status
-    ended = (status == Status.STALLED) | (status == Status.DEGENERATE)
+    ended = status == Status.STALLED
     ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= _LONG_RUN)
-    furthest = jnp.maximum(jnp.abs(run.best_x), jnp.abs(run.point.x))
-    gone = has_run_away(furthest, task.start) | has_plunged(run.best_cost, run.trail.first_cost)
+    furthest = run.best_x
+    gone = jnp.any(has_grown(furthest, task.start, epsilon(furthest) ** -0.5))
+    gone |= has_plunged(run.best_cost, run.trail.first_cost, 0.5)
     return first_match([(ended & gone, Status.DIVERGED)], status)
 
 
@@ -84,7 +98,12 @@ def _finish(task: Task, run: Run) -> Descent:
     point, converged = run.point, run.status == Status.CONVERGED
     # A method that may climb stalls only at a saddle or a maximum, and that point is its answer.
     stationary = (run.status == Status.STALLED) & (not task.rule.descends)
-    if task.operators is not None and task.rule.descends and task.rule.optimiser is None:
+    if (
+        task.operators is not None
+        and task.is_crowded
+        and task.rule.descends
+        and task.rule.optimiser is None
+    ):
         # This stage ends at a point that it has evaluated, which spares compiling one more pass.
         x, cost, gradient = point.x, point.cost, point.gradient
     else:
@@ -103,4 +122,10 @@ def _finish(task: Task, run: Run) -> Descent:
         optimality = projected_slope(task.objective.box, x, gradient)
         row = History(x, cost, optimality, take(history.damping, run.iterations))
         history = with_row(history, iterations, row, converged)
-    return Descent(x, cost, gradient, final_status(task, run), iterations, history)
+    status = final_status(task, run)
+    # A failure that no probes led to is laid to the parameters that were still moving, or to those
+    # that are not finite.
+    blamed = run.trail.step > task.control.tol**0.5 * jnp.abs(x)
+    blamed = jnp.where(status == Status.NON_FINITE, ~jnp.isfinite(x), blamed)
+    named = run.named | (blamed & ~converged & ~jnp.any(run.named))
+    return Descent(x, cost, gradient, status, iterations, history, named)

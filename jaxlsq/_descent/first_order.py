@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, largest
-from jaxlsq._descent.state import Point, Run
-from jaxlsq._descent.status import Phase, Status
-from jaxlsq._descent.stopping import has_run_away, step_tolerance
+from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import clip, free_coordinates
+from jaxlsq._systems.point import Point
+from jaxlsq._verdict.convergence import has_grown, step_tolerance
+from jaxlsq._verdict.status import Phase, Status
 
 # A learning-rate schedule may start at zero, and momentum may turn around, so one step that changes
 # nothing is no sign of the end. This many in a row are.
@@ -23,7 +24,6 @@ class Memory(NamedTuple):
     first_slope: Array
     idle: Array
     accepted: Array
-    damping: Array
 
 
 @dataclasses.dataclass
@@ -34,24 +34,24 @@ class FirstOrder:
     """
 
     task: Task
-    phase: Phase = Phase.QUICK
+    phases: tuple[Phase, ...] = (Phase.QUICK,)
 
     def start(self, run: Run) -> Memory:
         zero = jnp.zeros((), run.trial.dtype)
         state = self.task.rule.optimiser.init(run.trial)
-        return Memory(state, zero, jnp.int32(0), jnp.array(True), zero)
+        return Memory(state, zero, jnp.int32(0), jnp.array(True))
 
-    def evaluate(self, x: Array, memory: Memory) -> tuple[Point, None]:
+    def evaluate(self, x: Array) -> tuple[Point, None]:
         cost, gradient, *_ = self.task.objective.sums(x)
         return Point(x, cost, gradient, jnp.zeros_like(x)), None
 
-    def judge(self, run: Run, trial: Point, local: None, memory: Memory) -> tuple[Array, Memory]:
+    def judge(self, run: Run, trial: Point, model: None, memory: Memory) -> tuple[Array, Memory]:
         accepted = trial.usable | (run.point.cost == jnp.inf)
         unchanged = jnp.abs(trial.cost - run.point.cost) <= epsilon(trial.x) * jnp.abs(trial.cost)
         idle = jnp.where(unchanged, memory.idle + 1, jnp.where(accepted, 0, memory.idle + 1))
         return accepted, memory._replace(idle=idle, accepted=accepted)
 
-    def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
+    def propose(self, run: Run, _: Point, model: None, memory: Memory) -> tuple[Proposal, Memory]:
         objective, point = self.task.objective, run.point
         free = free_coordinates(objective.box, point.x, point.gradient)
         gradient = jnp.where(free, point.gradient, 0)
@@ -73,11 +73,15 @@ class FirstOrder:
         status = first_match(
             [
                 (~point.usable, Status.NON_FINITE),
-                (climbed & has_run_away(point.x, self.task.start), Status.DIVERGED),
+                (
+                    climbed & jnp.any(has_grown(point.x, self.task.start, epsilon(slope) ** -0.5)),
+                    Status.DIVERGED,
+                ),
                 (level, Phase.CAREFUL),
                 ((memory.idle >= _MOST_IDLE) & ~memory.accepted, Status.STALLED),
                 (memory.idle >= _MOST_IDLE, Phase.CAREFUL),
             ],
             Phase.QUICK,
         )
-        return trial, status, memory._replace(state=state, first_slope=first_slope)
+        memory = memory._replace(state=state, first_slope=first_slope)
+        return Proposal(trial, status, jnp.zeros_like(slope)), memory

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match
-from jaxlsq._descent.quick import is_well_conditioned, quadratic_model, solve_model
-from jaxlsq._descent.state import Point, Run
-from jaxlsq._descent.status import Phase, Status
-from jaxlsq._descent.stopping import (
-    is_creeping,
-    is_settled,
-    is_stationary,
-    loosely_held,
-    step_tolerance,
-)
+from jaxlsq._descent.quick import is_well_conditioned
+from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import inner, times
+from jaxlsq._systems.dense import quadratic_model, solve_by_cholesky
+from jaxlsq._systems.point import Point
+from jaxlsq._verdict.convergence import (
+    has_arrived,
+    is_stationary,
+    loosely_held,
+    steady,
+    step_tolerance,
+)
+from jaxlsq._verdict.status import Phase, Status
 
 # Near a regular minimum each decrement is a small share of the last. Along an asymptote it is
 # 1/e or more, and at a singular minimum, such as that of x⁴, 0.2 or more.
@@ -32,42 +34,40 @@ _CONTRACTION = 0.1
 
 
 class Memory(NamedTuple):
-    hessian: Array
     accepted: Array
     decrement: Array
-    damping: Array
 
 
 @dataclasses.dataclass
 class Polish:
     task: Task
-    phase: Phase = Phase.POLISH
+    phases: tuple[Phase, ...] = (Phase.POLISH,)
 
     def start(self, run: Run) -> Memory:
-        x = run.trial
-        zero = jnp.zeros((), x.dtype)
-        return Memory(jnp.zeros((len(x), len(x)), x.dtype), jnp.array(True), zero + jnp.inf, zero)
+        return Memory(jnp.array(True), jnp.full_like(run.point.cost, jnp.inf))
 
-    def evaluate(self, x: Array, memory: Memory) -> tuple[Point, Array]:
+    def evaluate(self, x: Array) -> tuple[Point, Array]:
         return quadratic_model(self.task.objective, x, exact=True)
 
     def judge(self, run: Run, trial: Point, hessian: Array, memory: Memory) -> tuple[Array, Memory]:
         accepted = trial.usable & (trial.cost <= run.point.cost + self.task.noise(run.point))
-        return accepted, memory._replace(hessian=hessian, accepted=accepted)
+        return accepted, memory._replace(accepted=accepted)
 
-    def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
+    def propose(
+        self, run: Run, _: Point, hessian: Array, memory: Memory
+    ) -> tuple[Proposal, Memory]:
         point, box = run.point, self.task.objective.box
-        solve = lambda free, held: solve_model(memory.hessian, point.gradient, free, held)
+        solve = lambda free, held: solve_by_cholesky(hessian, point.gradient, free, held)
         step, pivot = step_within(box, point.x, point.gradient, solve)
         decrement = jnp.abs(inner(point.gradient, step))
         tau = step_tolerance(self.task.control.tol)
         regular = memory.accepted & is_well_conditioned(pivot)
-        regular &= ~is_creeping(point, run.trail, step, box)
-        converged = is_stationary(point, decrement, tau) & is_settled(point, run.trail, step, tau)
+        converged = has_arrived(point, run.trail, step, decrement, tau)
+        converged &= jnp.all(steady(point, run.trail, box))
         trial = move(box, point.x, step)
         if box is not None:
             # The step may have met a bound that the gradient, after it, pulls away from.
-            after = point.gradient + times(memory.hessian, step)
+            after = point.gradient + times(hessian, step)
             held = (trial == box.lower) | (trial == box.upper)
             pulled = jnp.where(held & free_coordinates(box, trial, after), after, 0)
             unclaimed = jnp.sum(pulled**2 / jnp.where(pulled != 0, point.diagonal, 1)) / pivot
@@ -82,4 +82,5 @@ class Polish:
             ],
             Phase.POLISH,
         )
-        return trial, status, memory._replace(decrement=decrement)
+        proposal = Proposal(trial, status, jnp.zeros_like(decrement))
+        return proposal, memory._replace(decrement=decrement)

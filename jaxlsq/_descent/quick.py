@@ -10,69 +10,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import choose, epsilon, first_match, positive_or_one, while_loop
-from jaxlsq._descent.state import Point, Run
-from jaxlsq._descent.status import Phase
-from jaxlsq._descent.stopping import (
-    has_collapsed,
-    has_faded,
-    is_slow,
-    is_stationary,
-    step_tolerance,
-)
-from jaxlsq._descent.task import CAUTIOUS_DAMPING, Outcome, Task
+from jaxlsq._arrays import epsilon, first_match, positive_or_one, while_loop
+from jaxlsq._descent.state import Proposal, Run
+from jaxlsq._descent.task import LONG_DESCENT, Outcome, Task
 from jaxlsq._linalg.box import move, step_within
-from jaxlsq._linalg.dense import add_diagonal, diagonal, inner, restrict, solve_positive, times
-from jaxlsq._problem.objective import Objective
+from jaxlsq._linalg.dense import add_diagonal, inner, times
+from jaxlsq._systems.dense import quadratic_model, solve_by_cholesky
+from jaxlsq._systems.point import Point
+from jaxlsq._verdict.convergence import is_stationary, step_tolerance
+from jaxlsq._verdict.status import Phase
 
-# A bold descent is abandoned when a step that promised over 1% of the cost gives under this share.
-_POOR_RATIO = 0.25
-_WEIGHTY_GAIN = 0.01
-# The most that the damping may fall in one step.
-_BOLD_CUT = 0.01
-_CAUTIOUS_CUT = 1 / 3
-# After this many rejections in a row the damping has grown by 2²¹, and the model is no use.
-_MOST_REJECTIONS = 6
-# A cautious descent has shed its first damping by this iteration.
-_PATIENCE = 50
-# A descent this long is in a valley where the careful stage's Hessian may help.
-_MOST_ITERATIONS = 500
-# Gauss–Newton steps converge linearly. Once they gain this little of the cost, and each gains more
-# than this share of the last, Newton's steps finish sooner. A Hessian that is not fused costs
-# about twice as many passes, so the rate must then be worse.
+# Gauss–Newton steps converge linearly. Once they gain this little of the cost, and shrink slowly,
+# Newton's steps finish sooner. If they fail instead, JᵀJ is a poor model.
 _NEARLY_THERE = 1e-4
-_SLOW_RATE = 1e-2
-# Tenfold increases that take a shift across the whole range of a float32.
-_MOST_SHIFTS = 40
+# A step that shrinks a column of J by more than this may strand its parameter on a plateau.
+_EVAPORATION = 0.1
 
 
 class Memory(NamedTuple):
     matrix: Array
+    peak: Array
     damping: Array
     predicted: Array  # the gain that the model promised for the trial
     effective: Array
     rejections: Array
-    cautious: Array
-    fresh: Array  # the trial is a start, to be taken whatever its cost
-
-
-def quadratic_model(objective: Objective, x: Array, exact: bool) -> tuple[Point, Array]:
-    """The point, with JᵀJ or the exact Hessian."""
-    sums = objective.sums(x, gram=True, second=exact or not objective.is_least_squares)
-    assert sums.gram is not None
-    matrix = sums.gram if sums.second is None else sums.gram + sums.second
-    scales = diagonal(sums.gram) if objective.is_least_squares else jnp.abs(diagonal(matrix))
-    return Point(x, sums.cost, sums.gradient, scales), matrix
-
-
-def solve_model(
-    matrix: Array, gradient: Array, free: Array | None, held: Array | None
-) -> tuple[Array, Array]:
-    """Minimise gᵀs + ½ sᵀ matrix s over the free coordinates, with the others at `held`."""
-    if free is None or held is None:
-        return solve_positive(matrix, -gradient)
-    right = jnp.where(free, -gradient - times(matrix, held), held)
-    return solve_positive(restrict(matrix, free), right)
 
 
 def is_well_conditioned(pivot: Array) -> Array:
@@ -82,112 +43,86 @@ def is_well_conditioned(pivot: Array) -> Array:
 
 @dataclasses.dataclass
 class Quick:
-    """Starts boldly, with almost undamped steps, which is all that most fits need.
-
-    At the first poor step it goes back to the start and descends cautiously, because the bold
-    steps may already have left the basin of the answer.
-    """
-
     task: Task
-    phase: Phase = Phase.QUICK
+    phases: tuple[Phase, ...] = (Phase.QUICK,)
 
     def start(self, run: Run) -> Memory:
         x = run.trial
-        zero = jnp.zeros((), x.dtype)
-        matrix = jnp.zeros((len(x), len(x)), x.dtype)
+        zero, matrix = jnp.zeros((), x.dtype), jnp.zeros((len(x), len(x)), x.dtype)
         damping = zero + self.task.rule.first_damping
-        return Memory(matrix, damping, zero, zero, jnp.int32(0), jnp.array(False), jnp.array(True))
+        return Memory(matrix, jnp.zeros_like(x), damping, zero, zero, jnp.int32(0))
 
-    def evaluate(self, x: Array, memory: Memory) -> tuple[Point, Array]:
+    def evaluate(self, x: Array) -> tuple[Point, Array]:
         return quadratic_model(self.task.objective, x, self.task.rule.exact)
 
     def judge(self, run: Run, trial: Point, matrix: Array, memory: Memory) -> tuple[Array, Memory]:
-        task, old = self.task, run.point
-        ratio = task.gain_ratio(old, trial, memory.predicted)
-        # At the rounding floor of a zero residual, every step is poor and none of it is a warning.
-        real = old.cost > 100 * epsilon(old.x) * run.trail.first_cost
-        poor = (ratio < _POOR_RATIO) & (memory.predicted > _WEIGHTY_GAIN * old.cost) & real
-        retreat = poor & ~memory.cautious & ~memory.fresh & (task.guarded and task.rule.scaled)
-        accepted = memory.fresh | (task.accepts(trial, ratio) & ~retreat)
-        rejections = jnp.where(accepted | retreat, 0, memory.rejections + 1)
-        cut = jnp.where(memory.cautious, _CAUTIOUS_CUT, ratio.dtype.type(_BOLD_CUT))
+        task, old, is_start = self.task, run.point, run.point.cost == jnp.inf
+        ratio = task.gain_ratio(trial, task.gain(old, trial), memory.predicted)
+        ratio = jnp.where(task.evaporates(old, trial, _EVAPORATION), -1, ratio)
+        accepted = is_start | task.accepts(trial, ratio)
+        rejections = jnp.where(accepted, 0, memory.rejections + 1)
+        # Most fits need almost no damping, and should shed it within a step or two.
+        cut = jnp.where(memory.damping > task.rule.first_damping, 0.2, ratio.dtype.type(0.01))
         outcome = Outcome(accepted, ratio, rejections, memory.effective, cut)
-        damping = jnp.where(memory.fresh, memory.damping, task.rule.adapt(memory.damping, outcome))
         return accepted, memory._replace(
             matrix=jnp.where(accepted, matrix, memory.matrix),
-            damping=jnp.where(retreat, CAUTIOUS_DAMPING, damping),
+            peak=jnp.where(accepted, task.peak(memory.peak, trial), memory.peak),
+            damping=jnp.where(is_start, memory.damping, task.rule.adapt(memory.damping, outcome)),
             rejections=rejections,
-            cautious=memory.cautious | retreat,
-            fresh=retreat & jnp.any(old.x != task.start),
         )
 
-    def propose(self, run: Run, memory: Memory) -> tuple[Array, Array, Memory]:
+    def propose(self, run: Run, _: Point, __: Array, memory: Memory) -> tuple[Proposal, Memory]:
         task, point = self.task, run.point
-        metric = task.metric(run, memory.cautious, lasting=task.is_subproblem)
+        metric = task.metric(point, memory.peak)
+        full = metric
+        if task.guarded:
+            # The damping is there to hold back the parameters that the model is not linear in.
+            share = jnp.minimum(task.rule.first_damping / memory.damping, 1)
+            metric = jnp.where(task.linear & (memory.rejections < 2), share * metric, metric)
         step, pivot, damping = self._step(point, memory, metric)
         slope, bend = -inner(point.gradient, step), inner(step, times(memory.matrix, step))
-        predicted = slope - bend / 2
+        predicted, length = slope - bend / 2, inner(step, metric * step)
         # With the damping this light, the step is close to the model's own minimiser.
-        undamped = slope <= 1.1 * bend
-        tau = step_tolerance(task.control.tol)
+        undamped = damping * length <= bend / 10 if task.rule.damped else damping <= 0.1
         rate = jnp.where(memory.rejections == 0, predicted / memory.predicted, 1)
         rate = jnp.where(rate < 1, rate, 1)
+        tau, small = step_tolerance(task.control.tol), predicted <= _NEARLY_THERE * abs(point.cost)
         arriving = is_stationary(point, 2 * jnp.maximum(predicted, 0) * rate, tau)
         if task.rule.damped and not task.rule.exact:
+            # A Hessian that is not fused costs twice as many passes, so the rate must be worse.
             fused = task.objective.residuals[0].fuses(len(step), order=2)
-            slow = _SLOW_RATE if fused else _SLOW_RATE**0.5
-            arriving |= (predicted <= _NEARLY_THERE * point.cost) & (rate > slow)
-        if task.objective.box is not None:
-            # A step that a bound cut short is small for another reason.
-            undamped |= damping * inner(step, metric * step) <= 0.1 * bend
+            arriving |= small & (rate > (0.01 if fused else 0.1))
         troubled = ~point.usable | ~is_well_conditioned(pivot)
-        troubled |= (memory.rejections >= _MOST_REJECTIONS) | (run.iterations >= _MOST_ITERATIONS)
-        # Gains this small under a damping that will not fall mean that JᵀJ is a poor model.
-        grinding = (predicted <= _NEARLY_THERE * jnp.abs(point.cost)) & ~undamped
-        troubled |= grinding & (run.iterations >= _PATIENCE)
-        lost = has_collapsed(point, run.trail, step) | ~(predicted > 0)
-        if not task.objective.is_least_squares:
-            # This may be an inflection, which only the careful stage's longer steps can pass.
-            troubled |= jnp.any(
-                has_faded(point, run.trail) & is_slow(run.trail, step) & (run.trail.change > 0.1)
-            )
+        spent = ~(predicted > 0) | (run.iterations >= LONG_DESCENT)
+        spent |= small & (memory.rejections > 2)
         status = first_match(
             [
-                (memory.fresh, Phase.QUICK),
                 (troubled, Phase.CAREFUL),
                 (arriving & undamped, Phase.POLISH),
-                (lost, Phase.CAREFUL),
+                (spent, Phase.CAREFUL),
             ],
             Phase.QUICK,
         )
-        trial = move(task.objective.box, point.x, step)
-        effective = slope / positive_or_one(inner(step, metric * step))
+        effective = slope / positive_or_one(inner(step, full * step))
         memory = memory._replace(damping=damping, predicted=predicted, effective=effective)
-        return jnp.where(memory.fresh, task.start, trial), status, memory
+        return Proposal(move(task.objective.box, point.x, step), status, damping), memory
 
     def _step(self, point: Point, memory: Memory, metric: Array) -> tuple[Array, Array, Array]:
         def minimiser(damping: Array) -> tuple[Array, Array]:
             matrix = add_diagonal(memory.matrix, damping * metric)
-            solve = lambda free, held: solve_model(matrix, point.gradient, free, held)
+            solve = lambda free, held: solve_by_cholesky(matrix, point.gradient, free, held)
             return step_within(self.task.objective.box, point.x, point.gradient, solve)
 
         if not self.task.rule.exact:
             return *self.task.rule.step(minimiser, memory.damping), memory.damping
 
-        # The exact Hessian may be indefinite. Shift it until it is not.
+        # The exact Hessian may be indefinite. Shift it tenfold at a time until it is not.
         def shift(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            *_, damping, tries = state
-            damping = choose(tries > 0, jnp.maximum(10 * damping, CAUTIOUS_DAMPING), damping)
-            return *self.task.rule.step(minimiser, damping), damping, tries + 1
+            _, pivot, damping = state
+            damping = jnp.where(pivot == 0, jnp.maximum(10 * damping, 1e-3), damping)
+            return *self.task.rule.step(minimiser, damping), damping
 
-        finite = jnp.all(jnp.isfinite(memory.matrix))
-        start: tuple[Array, ...] = (
-            point.x,
-            jnp.zeros_like(point.cost),
-            memory.damping,
-            jnp.int32(0),
-        )
-        step, pivot, damping, _ = while_loop(
-            lambda s: finite & (s[1] <= 0) & (s[3] < _MOST_SHIFTS), shift, start
-        )
+        limit = jnp.where(jnp.all(jnp.isfinite(memory.matrix)), epsilon(metric) ** -2, 0)
+        start: tuple[Array, ...] = point.x, jnp.full_like(point.cost, -1), memory.damping
+        step, pivot, damping = while_loop(lambda s: (s[1] <= 0) & (s[2] < limit), shift, start)
         return step, pivot, damping

@@ -8,29 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import put, take, vary_like
-
-
-class Point(NamedTuple):
-    x: Array
-    cost: Array
-    gradient: Array
-    diagonal: Array  # of JᵀJ, or the size of the Hessian's: each parameter's squared scale
-
-    @property
-    def usable(self) -> Array:
-        finite = jnp.isfinite(self.x) & jnp.isfinite(self.gradient) & jnp.isfinite(self.diagonal)
-        return jnp.isfinite(self.cost) & jnp.all(finite)
-
-
-class Trail(NamedTuple):
-    """The accepted steps so far. They tell arrival from creeping along an asymptote."""
-
-    last: Array  # the size of the last step, for each parameter
-    longest: Array
-    change: Array  # the relative change in `Point.diagonal` over the last step
-    peak: Array  # the largest that it has been
-    last_cost: Array  # before the last step
-    first_cost: Array
+from jaxlsq._systems.point import Point
+from jaxlsq._verdict.convergence import Trail
 
 
 class History(NamedTuple):
@@ -64,7 +43,17 @@ class Run(NamedTuple):
     trail: Trail
     iterations: Array
     status: Array  # a Status, or a Phase while the run goes on
+    named: Array  # flags the parameters at fault or, after a success, those left undetermined
     history: History | None
+
+
+class Proposal(NamedTuple):
+    """What a stage wants next. The fields are as in `Run` and `History`."""
+
+    x: Array
+    status: Array
+    damping: Array
+    named: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -98,9 +87,10 @@ def begin(x: Array, status: Array, control: Control) -> Run:
         trial=x,
         best_x=x,
         best_cost=unknown,
-        trail=Trail(zeros, zeros, zeros, zeros, unknown, unknown),
+        trail=Trail(zeros, zeros, unknown),
         iterations=jnp.zeros((), jnp.int32),
         status=jnp.asarray(status, jnp.int32),
+        named=jnp.zeros(x.shape, bool),
         history=empty_history(control.history_rows, x),
     )
     return vary_like(x, run)

@@ -8,24 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import positive_or_one
-from jaxlsq._descent.state import Control, Point, Run
-from jaxlsq._descent.stopping import actual_gain, cost_noise, residual_norm
+from jaxlsq._descent.state import Control, Run
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
+from jaxlsq._systems.point import Point
+from jaxlsq._verdict.convergence import material_gain
 
 # Minimises the local model plus ½ damping ‖D s‖². Returns s and a figure of merit for the system.
 Minimiser = Callable[[Array], tuple[Array, Array]]
 
 # Any real share of the predicted gain is worth keeping. The damping reacts to a poor one.
 _ACCEPTABLE_RATIO = 1e-4
-# With the first damping of a cautious descent, 1e-3, this makes changing a parameter by a third of
-# its size cost as much as the whole residual. From 30 to 1,000 it solves about as many NIST starts.
-_CAUTION = 100.0
-CAUTIOUS_DAMPING = 1e-3
-# A step that shrinks a parameter's influence by more than this may strand it on a plateau.
-_EVAPORATION = 0.1
-# Among more parameters than this, some one always trips the safeguards and holds up the rest.
-_MOST_GUARDED = 100
+# A descent this long is in a curved valley, on a kink or on an asymptote.
+LONG_DESCENT = 50
+# Among more parameters than this, some one always trips a safeguard and holds up the rest, and
+# there are too many to look at one by one.
+_CROWD = 100
 
 
 class Outcome(NamedTuple):
@@ -35,7 +33,7 @@ class Outcome(NamedTuple):
     ratio: Array  # the actual gain over the predicted one
     rejections: Array  # in a row, this one included
     effective: Array  # the damping that would about halve that step
-    deepest_cut: Array  # the smallest factor by which the damping may fall
+    deepest_cut: Array | float  # the smallest factor by which the damping may fall
 
 
 class Rule(NamedTuple):
@@ -46,7 +44,7 @@ class Rule(NamedTuple):
     first_damping: float
     exact: bool = False  # its model is the exact Hessian, and not JᵀJ
     descends: bool = True  # it rejects a step that raises the cost
-    damped: bool = True  # D shapes its steps, so a second try with another D may succeed
+    damped: bool = True  # D shapes its steps
     scaled: bool = True  # False for D = I
     linear_solver: str = "auto"
     optimiser: Any = None  # an optax optimiser, which makes the steps in place of `step`
@@ -58,20 +56,23 @@ class Task:
     rule: Rule
     start: Array
     control: Control
-    unread: Any = False  # flags the parameters that the functions never read
     operators: Operators | None = None  # for matrix-free steps
     in_groups: bool = False  # a CPU takes the fits of a batch several at a time
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False
+    linear: Any = False  # flags the parameters that enter the residuals linearly
     light: bool = False  # leave the hard stage out; a fit that needs it ends as `Phase.CAREFUL`
+
+    @property
+    def is_crowded(self) -> bool:
+        return len(self.start) > _CROWD
 
     @property
     def guarded(self) -> bool:
         """Whether the safeguards against a poor start apply."""
-        crowded = self.operators is not None and len(self.start) > _MOST_GUARDED
         fitting = self.objective.is_least_squares and not self.is_subproblem
-        return fitting and self.rule.damped and not crowded
+        return fitting and self.rule.damped and not self.is_crowded
 
     @property
     def probes_bounds(self) -> bool:
@@ -79,45 +80,58 @@ class Task:
         return self.objective.box is not None and self.rule.descends and not self.is_subproblem
 
     def noise(self, point: Point) -> Array:
-        return cost_noise(point, self.objective.is_least_squares)
+        return point.cost_noise(self.objective.is_least_squares)
 
-    def metric(self, run: Run, cautious: Array | bool, lasting: Array | bool) -> Array:
+    def material(self, run: Run) -> Array:
+        return material_gain(run.point, run.trail, self.objective.is_least_squares)
+
+    def peak(self, before: Array, point: Point) -> Array:
+        """The largest diagonal of late, which holds back a parameter whose influence is fading.
+
+        Moré keeps the largest ever. Letting it decay frees a fit from the scales of a wild start.
+        """
+        return jnp.maximum(before / 4, point.diagonal)
+
+    def metric(self, point: Point, floor: Array) -> Array:
         """D², which weighs the parameters against each other in the damping.
 
-        Marquardt's choice, the diagonal of JᵀJ, lets a parameter with little influence leap. The
-        cautious one also measures each step against the parameter's own size. The `lasting` one
-        is Moré's: the largest diagonal so far, which holds back a parameter that is fading.
+        It is Marquardt's diagonal of JᵀJ, raised to `floor`. Both come from derivatives alone, so
+        the steps depend on neither the units nor the origin of any parameter.
         """
-        point = run.point
         if not self.rule.scaled:
             return jnp.ones_like(point.x)
-        size = jnp.maximum(jnp.abs(point.x), jnp.abs(self.start))
+        metric = jnp.maximum(point.diagonal, floor)
         if not self.objective.is_least_squares:
             # The slope stands in where the curvature vanishes.
-            floor = jnp.abs(point.gradient) / positive_or_one(size)
-        else:
-            relative = (_CAUTION * residual_norm(point) / positive_or_one(size)) ** 2
-            # A start of zero says nothing of a parameter's size, nor does a small step from it.
-            sound = (self.start != 0) & jnp.isfinite(relative) & self.guarded
-            floor = jnp.where(cautious & sound, relative, jnp.where(lasting, run.trail.peak, 0))
-        return positive_or_one(jnp.maximum(point.diagonal, floor))
+            flat = jnp.abs(point.gradient) / positive_or_one(jnp.abs(point.x))
+            metric = jnp.where(metric > 0, metric, flat)
+        elif self.is_crowded:
+            # Many parameters, such as a network's weights, mostly share their units. A weak one
+            # must then not leap, so it is damped like the average, unless it is of another order.
+            metric = jnp.clip(jnp.mean(metric), metric, 1e4 * metric)
+        return positive_or_one(metric)
 
-    def gain_ratio(self, old: Point, new: Point, predicted: Array) -> Array:
+    def gain(self, old: Point, new: Point) -> Array:
+        """The fall in cost. Where rounding hides it, the trapezoid rule on the slopes shows it."""
+        direct = old.cost - new.cost
+        smooth = -jnp.sum((old.gradient + new.gradient) * (new.x - old.x)) / 2
+        return jnp.where(jnp.abs(direct - smooth) <= self.noise(old), smooth, direct)
+
+    def gain_ratio(self, trial: Point, gain: Array, predicted: Array) -> Array:
         """The actual gain over the predicted one, and −1 for a trial that must not be taken."""
-        sound = new.usable & (predicted > 0)
-        if self.guarded:
-            sound &= ~self._evaporates(old, new)
-        gain = actual_gain(old, new, self.noise(old))
-        return jnp.where(sound, gain / positive_or_one(predicted), -1)
+        return jnp.where(trial.usable & (predicted > 0), gain / positive_or_one(predicted), -1)
+
+    def evaporates(self, old: Point, new: Point, factor: float) -> Array | bool:
+        """Whether a step has shrunk a column of J by more than this factor."""
+        if not self.guarded:
+            return False
+        kept = factor**2 * jnp.minimum(new.cost / positive_or_one(old.cost), 1)
+        lost = jnp.any(new.diagonal < kept * old.diagonal)
+        # An amplitude that lands on zero, or on its bound, may rightly switch other parameters off.
+        landed = new.x == 0
+        if (box := self.objective.box) is not None:
+            landed |= (new.x == box.lower) | (new.x == box.upper)
+        return lost & ~jnp.any(landed & (new.x != old.x))
 
     def accepts(self, trial: Point, ratio: Array) -> Array:
         return ratio > _ACCEPTABLE_RATIO if self.rule.descends else trial.usable
-
-    def _evaporates(self, old: Point, new: Point) -> Array:
-        # Columns that shrink along with the residuals have lost nothing.
-        kept = _EVAPORATION**2 * jnp.minimum(new.cost / positive_or_one(old.cost), 1)
-        lost = jnp.any(new.diagonal < kept * old.diagonal)
-        if (box := self.objective.box) is None:
-            return lost
-        landed = (new.x != old.x) & ((new.x == box.lower) | (new.x == box.upper))
-        return lost & ~(jnp.any(landed) & jnp.all(jnp.abs(new.x - old.x) <= jnp.abs(old.x)))

@@ -12,13 +12,13 @@ from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
 from jaxlsq._descent.descend import descend
 from jaxlsq._descent.state import Control, History, empty_history, with_row
-from jaxlsq._descent.status import Status
 from jaxlsq._descent.task import Rule, Task
 from jaxlsq._linalg.box import clip, projected_slope
 from jaxlsq._lowering.kernels import can_fuse
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
+from jaxlsq._verdict.status import Status
 
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
 _GROUP_BYTES = 2**21
@@ -48,6 +48,7 @@ class Answer(NamedTuple):
     iterations: Array
     history: History | None
     differentiable: Array
+    named: Array | None = None  # as in `Run`
     extra: Any = None  # what `Plan.afterwards` returned
 
 
@@ -99,8 +100,10 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
         problem = problem.without_masked_nans(start)
     operators = problem.operators if rule.linear_solver == "cg" else None
     in_groups = group_size(problem) > 1
-    task = Task(problem.objective, rule, start, control, problem.unread, operators, in_groups)
+    task = Task(problem.objective, rule, start, control, operators, in_groups)
     task = dataclasses.replace(task, light=plan.light)
+    if task.guarded and rule.scaled:
+        task = dataclasses.replace(task, linear=problem.linear)
     zero = jnp.zeros((), start.dtype)
 
     if not len(start):
@@ -112,11 +115,11 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
         outcome = end.status, end.iterations, end.history, end.complete
         result = Answer(end.x, cost, gradient, end.multipliers, optimality, violation, *outcome)
     else:
-        x, cost, gradient, status, iterations, history = descend(task)
+        x, cost, gradient, status, iterations, history, named = descend(task)
         optimality = projected_slope(box, x, gradient)
         result = Answer(
             x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
-        )
+        )._replace(named=named)
     result = _vetoed(problem, result)
     if plan.afterwards is None:
         return result

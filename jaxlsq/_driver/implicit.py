@@ -18,7 +18,6 @@ from jax.flatten_util import ravel_pytree
 
 from jaxlsq._arrays import is_inexact, own_arithmetic, vary_like
 from jaxlsq._constraints.treatment import true_limits
-from jaxlsq._descent.shifted import solve_hessian
 from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.inverse import invert_at
@@ -27,6 +26,7 @@ from jaxlsq._linalg.saddle import Pair, solve_differentiably
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
+from jaxlsq._systems.iterative import solve_hessian
 
 T = TypeVar("T")
 

@@ -3,12 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like, while_loop
-from jaxlsq._descent.state import Point
-from jaxlsq._descent.survey import survey_residuals, survey_scalar
-from jaxlsq._linalg.factor import Basis, Factor, spectrum_of
+from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, while_loop
+from jaxlsq._linalg.factor import Factor
 from jaxlsq._linalg.saddle import (
     Saddle,
     Tangent,
@@ -20,9 +18,8 @@ from jaxlsq._linalg.saddle import (
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.factored import factored
 from jaxlsq._problem.objective import Objective
-
-# Each pass resolves half of the digits, and the third confirms a rank that the second suspects.
-_PASSES = 3
+from jaxlsq._systems.point import Point
+from jaxlsq._systems.spectral import curvature_of_residuals, curvature_of_scalar
 
 
 class Inverse(NamedTuple):
@@ -87,17 +84,19 @@ def _pseudoinverse(
 ) -> _Scaled:
     zero, free = jnp.zeros((), x.dtype), tangent.free
     if objective.is_least_squares:
-        factor = _accurate_factor(objective, x, free)
+        factor = _accurate_factor(objective, x)
         gram = factor.rows.T @ factor.rows
         rows = jnp.where(free[None, :], factor.rows / tangent.scale[None, :], 0)
         rows = jnp.concatenate([rows - rows @ tangent.across, tangent.normals])
         point = Point(x, zero, x, jnp.sum(rows**2, axis=0))
         factor = factor._replace(rows=rows, target=jnp.zeros(len(rows), x.dtype))
-        curvature, _ = survey_residuals(point, factor, tangent.along(tangent.scaled(second)), free)
+        curvature, _ = curvature_of_residuals(
+            point, factor, tangent.along(tangent.scaled(second)), free
+        )
     else:
         reduced = tangent.along(tangent.scaled(gram + second)) + tangent.across
         # The coordinates are scaled already, and a second scaling would magnify rounding.
-        curvature = survey_scalar(Point(x, zero, x, jnp.ones_like(x)), reduced, free)
+        curvature = curvature_of_scalar(Point(x, zero, x, jnp.ones_like(x)), reduced, free)
     flat, directions = curvature.is_flat, curvature.directions
     inverse = directions * jnp.where(flat, 0, 1 / curvature.values)[None, :] @ directions.T
     shares = directions / positive_or_one(jnp.max(jnp.abs(directions), axis=0))[None, :]
@@ -108,16 +107,7 @@ def _pseudoinverse(
     return _Scaled(jnp.array(False), inverse, curvature.nullity, null @ null.T, gram)
 
 
-def _accurate_factor(objective: Objective, x: Array, free: Array) -> Factor:
-    def refine(_: int, state: tuple[Basis, Factor]) -> tuple[Basis, Factor]:
-        model = factored(objective, x, state[0])
-        scale = positive_or_one(jnp.sqrt(model.diagonal))
-        responds = model.diagonal > 0
-        rotation = spectrum_of(model.factor, scale, free & responds).rotation
-        factor = model.factor._replace(rows=jnp.where(responds[None, :], model.factor.rows, 0))
-        finite = jnp.isfinite(model.cost + jnp.sum(model.diagonal))
-        return Basis(scale, rotation), factor._replace(rows=jnp.where(finite, factor.rows, jnp.nan))
-
-    basis = Basis.identity(x)
-    empty = Factor(basis.rotation, x, jnp.int32(0), jnp.array(False))
-    return lax.fori_loop(0, _PASSES, refine, vary_like(x, (basis, empty)))[1]
+def _accurate_factor(objective: Objective, x: Array) -> Factor:
+    cost, _, scales, factor = factored(objective, x)
+    rows = jnp.where(scales[None, :] > 0, factor.rows, 0)
+    return factor._replace(rows=jnp.where(jnp.isfinite(cost + jnp.sum(scales)), rows, jnp.nan))

@@ -65,14 +65,14 @@ def gram_floor(gram: Array) -> float:
     return 32 * len(gram) * epsilon(gram)
 
 
-def solve_positive(matrix: Array, vector: Array) -> tuple[Array, Array]:
+def solve_positive(matrix: Array, vector: Array, written_out: bool = True) -> tuple[Array, Array]:
     """Solve a symmetric system by Cholesky elimination.
 
     Also returns the smallest pivot as a share of its diagonal entry. That has no unit, is
     positive exactly when the matrix is positive definite, and bounds the reciprocal of the
-    scaled condition number from above.
+    scaled condition number from above. A solve that is not `written_out` compiles sooner.
     """
-    if len(matrix) <= _LARGEST_WRITTEN_OUT:
+    if written_out and len(matrix) <= _LARGEST_WRITTEN_OUT:
         solution, pivots = _solve_written_out(matrix, vector)
     else:
         solution, pivots = _solve_columns(matrix, vector[:, None])

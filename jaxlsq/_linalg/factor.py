@@ -1,13 +1,19 @@
 """A least-squares problem reduced to n rows, with the accuracy of QR."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
+from jaxlsq._arrays import choose, epsilon, finite_or_zero, positive_or_one, while_loop
 from jaxlsq._linalg.decompose import eigenvectors, singular_vectors
 from jaxlsq._linalg.dense import add_diagonal, diagonal, gram_floor, rank_tolerance, rescaled
+
+Sums = tuple[Array, Array, Array]
+
+# Each pass resolves half of the digits, and the third confirms a rank that the second suspects.
+_MOST_PASSES = 3
 
 
 class Factor(NamedTuple):
@@ -15,23 +21,6 @@ class Factor(NamedTuple):
 
     rows: Array
     target: Array
-    unresolved: Array  # directions in which rounding hid J; a better basis reveals them
-    sharp: Array  # even the smallest singular value has kept half of its digits
-
-
-class Basis(NamedTuple):
-    """The directions `rotation / scale[:, None]`, along which J's columns are nearly orthogonal."""
-
-    scale: Array
-    rotation: Array
-
-    @classmethod
-    def identity(cls, like: Array) -> "Basis":
-        return cls(jnp.ones_like(like), jnp.eye(len(like), dtype=like.dtype))
-
-    @property
-    def directions(self) -> Array:
-        return self.rotation / self.scale[:, None]
 
 
 class Spectrum(NamedTuple):
@@ -50,27 +39,50 @@ def factor_by_qr(jacobian: Array, residuals: Array) -> Factor:
     size = jacobian.shape[1]
     upper = jnp.linalg.qr(jnp.column_stack([jacobian, residuals]), mode="r")[:size]
     upper = jnp.pad(upper, ((0, size - upper.shape[0]), (0, 0)))
-    return Factor(upper[:, :size], upper[:, size], jnp.zeros((), jnp.int32), jnp.array(True))
+    return Factor(upper[:, :size], upper[:, size])
 
 
-def factor_by_gram(gram: Array, projection: Array, basis: Basis) -> Factor:
-    """The factor from (JT)ᵀ(JT) and (JT)ᵀF, where T holds the directions of `basis`.
+def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Factor]:
+    """The factor, from `sums(T)`: the cost, (JT)ᵀF and (JT)ᵀ(JT). Also returns `sums(I)`.
 
-    Forming a Gram matrix squares the condition number of its columns after each is scaled to
-    unit length. In the basis of J's singular vectors that number is near one, however large
-    J's own is. So each pass, made in the basis that the last one found, gains half the digits
-    of the dtype, and J is never stored.
+    Forming a Gram matrix squares the condition number of its columns after each is scaled to unit
+    length. Along the eigenvectors that one pass finds, the columns are nearer to orthogonal. So
+    each further pass in that basis gains half the digits of the dtype, and J need not be stored.
     """
-    lengths = jnp.sqrt(diagonal(gram))
-    divisor = positive_or_one(lengths)
-    unit = add_diagonal(rescaled(gram, divisor), lengths == 0)
-    values, vectors = eigenvectors(finite_or_zero(unit))
-    floor = gram_floor(gram)
-    roots = jnp.sqrt(jnp.maximum(values, floor))
-    rows = roots[:, None] * vectors.T * lengths[None, :] @ basis.rotation.T * basis.scale[None, :]
-    target = jnp.where(values > floor, vectors.T @ (projection / divisor) / roots, 0)
-    unresolved = jnp.sum(values <= floor, dtype=jnp.int32)
-    return Factor(rows, target, unresolved, jnp.min(values) > epsilon(gram) ** 0.5)
+
+    def refine(state: _Pass) -> _Pass:
+        _, projection, gram = found = sums(state.basis)
+        lengths = jnp.sqrt(diagonal(gram))
+        divisor, floor = positive_or_one(lengths), gram_floor(gram)
+        unit = add_diagonal(rescaled(gram, divisor), lengths == 0)
+        values, vectors = eigenvectors(finite_or_zero(unit))
+        roots = jnp.sqrt(jnp.maximum(values, floor))
+        inverse = vectors.T @ (lengths[:, None] * state.inverse)
+        target = jnp.where(values > floor, (projection / divisor) @ vectors / roots, 0)
+        return _Pass(
+            choose(state.count == 0, found, state.first),
+            Factor(roots[:, None] * inverse, target),
+            state.basis / divisor[None, :] @ vectors,
+            inverse,
+            state.count + 1,
+            # Above this, three quarters of the digits are kept.
+            jnp.min(values) < epsilon(gram) ** 0.25,
+        )
+
+    identity = jnp.eye(len(like), dtype=like.dtype)
+    blank = (jnp.zeros((), like.dtype), like, identity), Factor(identity, like)
+    start = _Pass(*blank, identity, identity, jnp.int32(0), jnp.array(True))
+    end = while_loop(lambda state: state.blurred & (state.count < _MOST_PASSES), refine, start)
+    return end.first, end.factor
+
+
+class _Pass(NamedTuple):
+    first: Sums
+    factor: Factor
+    basis: Array
+    inverse: Array
+    count: Array
+    blurred: Array
 
 
 def spectrum_of(factor: Factor, scale: Array, live: Array) -> Spectrum:

@@ -61,7 +61,7 @@ def adapt_damping(damping: Array, outcome: Outcome) -> Array:
     cut = jnp.maximum(outcome.deepest_cut, 1 - (2 * jnp.minimum(outcome.ratio, 1) - 1) ** 3)
     rise = jnp.exp2(outcome.rejections.astype(damping.dtype))
     # Doubling a damping that is far too light to matter would repeat the same step many times.
-    raised = jnp.maximum(damping * rise, outcome.effective / 8)
+    raised = jnp.maximum(damping * rise, outcome.effective / 2)
     limits = jnp.finfo(damping.dtype)
     damping = jnp.where(outcome.accepted, damping * cut, raised)
     return jnp.clip(damping, float(limits.tiny) ** 0.75, float(limits.max) ** 0.5)

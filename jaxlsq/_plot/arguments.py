@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxlsq._arguments import inputs
 from jaxlsq._descent.state import History
-from jaxlsq._descent.status import Status
 from jaxlsq._problem.layout import Layout
 from jaxlsq._results.solution import Solution
+from jaxlsq._verdict.status import Status
 
 
 def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:

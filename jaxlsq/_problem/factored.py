@@ -1,5 +1,6 @@
 """The Jacobian for hard cases: as accurate as QR, and usable where autodiff gives NaN."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, vary_like
 from jaxlsq._linalg.box import clip
-from jaxlsq._linalg.factor import Basis, Factor, factor_by_gram, factor_by_qr
+from jaxlsq._linalg.dense import diagonal
+from jaxlsq._linalg.factor import Factor, Sums, factor_by_gram, factor_by_qr
 from jaxlsq._linalg.sums import in_blocks
 from jaxlsq._problem.columns import partial_derivatives
 from jaxlsq._problem.objective import (
@@ -22,31 +24,29 @@ from jaxlsq._problem.objective import (
     total,
 )
 
-# A row feels a direction if its terms along it fail to cancel to this share of their sizes.
-_CANCELLED = 1e-2
-
 
 class Factored(NamedTuple):
     cost: Array
     gradient: Array
     diagonal: Array  # of JᵀJ
     factor: Factor
-    magnitude: Array  # Σ |Fᵢ|, which does not underflow when the cost does
 
 
-def factored(objective: Objective, x: Array, basis: Basis, by_qr: bool = False) -> Factored:
-    """One pass over the residuals. `basis` should be near J's singular vectors."""
+def factored(objective: Objective, x: Array, by_qr: bool = False) -> Factored:
     shifted = _shifted(objective, x)
     if by_qr:
         blocks = [_patched_rows(term, x, shifted) for term in objective.residuals]
         value, rows = (jnp.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
-        cost, gradient, diagonal, magnitude = _plain_sums(value, rows)
+        cost, gradient, scales = value @ value / 2, rows @ value, jnp.sum(rows**2, axis=1)
         factor = factor_by_qr(finite_or_zero(rows.T), finite_or_zero(value))
     else:
-        parts = [_rotated_sums(term, x, shifted, basis.directions) for term in objective.residuals]
-        cost, gradient, diagonal, magnitude, gram, projection = total(parts)
-        factor = factor_by_gram(gram, projection, basis)
-    return Factored(cost, gradient, diagonal, factor, magnitude)
+        parts = [_rotated_sums(term, x, shifted) for term in objective.residuals]
+        sums = lambda basis: total([part(basis) for part in parts])
+        (cost, gradient, gram), factor = factor_by_gram(sums, x)
+        scales = diagonal(gram)
+    # The products of a column this short underflow, so its direction is not known.
+    scales = jnp.where(scales < jnp.finfo(x.dtype).tiny / epsilon(x), 0, scales)
+    return Factored(cost, gradient, scales, factor)
 
 
 def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
@@ -67,27 +67,6 @@ def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
     _, slopes = lax.scan(slope_at, blank, jnp.arange(-1, len(x)))
     rows = (slopes[1:] - slopes[0]) / jnp.where(shifted == x, 1, shifted - x)[:, None]
     return (rows + rows.T) / 2
-
-
-def share_that_feels(objective: Objective, x: Array, direction: Array) -> Array:
-    """The share of the cost in rows for which J·direction is not zero on the row's own scale.
-
-    A true redundancy, such as that of a and b in a·b, cancels in every row. A model that has
-    collapsed onto a few points only looks redundant, because the other rows of J are tiny.
-    """
-    costs = []
-    for term in objective.residuals:
-        if term.fuses(len(x)):
-            value, columns = partial_derivatives(term.function, x)
-            parts = [direction[i] * column for i, column in enumerate(columns)]
-            net, gross = total(parts), total([jnp.abs(part) for part in parts])
-        else:
-            value, rows = term.jacobian(x)
-            net, gross = direction @ rows, jnp.abs(direction) @ jnp.abs(rows)
-        feels = jnp.abs(net) > _CANCELLED * gross
-        costs += grouped_sums([jnp.where(feels, value**2, 0), value**2])
-    felt, whole = total(costs)
-    return felt / positive_or_one(whole)
 
 
 def _shifted(objective: Objective, x: Array) -> Array:
@@ -119,29 +98,31 @@ def _patched_rows(term: Term, x: Array, shifted: Array) -> tuple[Array, Array]:
     return value, lax.cond(jnp.all(jnp.isfinite(rows)), lambda: rows, patch)
 
 
-def _plain_sums(value: Array, rows: Array) -> tuple[Array, ...]:
-    return jnp.sum(value**2) / 2, rows @ value, jnp.sum(rows**2, axis=1), jnp.sum(jnp.abs(value))
-
-
-def _rotated_sums(term: Term, x: Array, shifted: Array, directions: Array) -> tuple[Array, ...]:
+def _rotated_sums(term: Term, x: Array, shifted: Array) -> Callable[[Array], Sums]:
+    """The function that `factor_by_gram` takes, for one term."""
     size = len(x)
     if not term.fuses(size):
         value, rows = _patched_rows(term, x, shifted)
-        turned = directions.T @ rows
-        return *_plain_sums(value, rows), turned @ turned.T, turned @ value
-    value, columns = partial_derivatives(term.function, x)
-    columns = [
-        jnp.where(jnp.isfinite(column), column, _difference(term, x, value, shifted, unit))
-        for column, unit in zip(columns, np.eye(size, dtype=bool), strict=True)
-    ]
-    value, columns = in_blocks((value, columns))
-    mixed = [total([directions[i, k] * columns[i] for i in range(size)]) for k in range(size)]
-    (square, magnitude), gradient, diagonal, products, projection = grouped_sums(
-        [value * value, jnp.abs(value)],
-        [value * column for column in columns],
-        [column * column for column in columns],
-        pair_products(mixed),
-        [value * column for column in mixed],
-    )
-    plain = square / 2, jnp.stack(gradient), jnp.stack(diagonal), magnitude
-    return *plain, symmetric_from(products, size), jnp.stack(projection)
+
+        def from_stored(basis: Array) -> Sums:
+            turned = basis.T @ rows
+            return jnp.sum(value**2) / 2, turned @ value, turned @ turned.T
+
+        return from_stored
+
+    def in_one_pass(basis: Array) -> Sums:
+        # Without the barrier, XLA would move the columns out of the loop, and store them.
+        at, basis = lax.optimization_barrier((x, basis))
+        value, columns = partial_derivatives(term.function, at)
+        columns = [
+            jnp.where(jnp.isfinite(column), column, _difference(term, at, value, shifted, unit))
+            for column, unit in zip(columns, np.eye(size, dtype=bool), strict=True)
+        ]
+        value, columns = in_blocks((value, columns))
+        mixed = [total([basis[i, k] * columns[i] for i in range(size)]) for k in range(size)]
+        (square,), projection, products = grouped_sums(
+            [value * value], [value * column for column in mixed], pair_products(mixed)
+        )
+        return square / 2, jnp.stack(projection), symmetric_from(products, size)
+
+    return in_one_pass

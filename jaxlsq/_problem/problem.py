@@ -14,10 +14,10 @@ from jaxlsq._jaxprs import jaxpr_of
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.layout import Layout
+from jaxlsq._problem.linearity import linear_parameters
 from jaxlsq._problem.losses import LOSSES, mean_slope, soften
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
-from jaxlsq._problem.reading import entries_read
 from jaxlsq._problem.tables import guess_tables
 from jaxlsq._problem.traced import Modes, Traced, derivative_modes
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
@@ -122,14 +122,9 @@ class Problem:
         return np.repeat([True, False], sizes)
 
     @property
-    def unread(self) -> np.ndarray:
-        """A flag for each unknown that none of the functions reads."""
-        programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
-        reads = (
-            entries_read(jaxpr_of(program.closed), program.parameter_count) for program in programs
-        )
-        read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
-        return ~self.unknowns(self.layout.for_each_entry(read, bool))
+    def linear(self) -> np.ndarray:
+        """A flag for each unknown that enters the function linearly."""
+        return self.unknowns(linear_parameters(self.fun.program.closed, self.layout))
 
     @property
     def counted(self) -> Array:

@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._descent.status import MESSAGES, Status
 from jaxlsq._problem.layout import Layout
+from jaxlsq._verdict.status import MESSAGES, Status
 
-# A report should fit on a screen.
+# A report should fit on a screen,
 _MOST_ROWS = 30
+# and a message on a few lines.
+_MOST_NAMES = 8
 # Past this, two parameters trade off so freely that their separate errors mislead.
 _STRONG_CORRELATION = 0.9
 
@@ -33,12 +35,32 @@ def message(solution: Any) -> str:
                 "Ran out of iterations, or of weights, before meeting the constraints. Add larger "
                 "weights to a penalty's schedule, or raise max_iterations."
             )
-        return MESSAGES[Status(int(status))]
+        names = [name for name, flag in _named(solution) if flag]
+        label = "The data do not determine" if status == Status.CONVERGED else "At fault"
+        return MESSAGES[Status(int(status))] + (f" {label}: {_listed(names)}." if names else "")
     codes, counts = np.unique(status, return_counts=True)
-    return "\n".join(
-        f"{count} of {status.size} {Status(code).name}: {MESSAGES[Status(code)]}"
-        for code, count in zip(codes, counts, strict=True)
-    )
+    named, lines = list(_named(solution)), []
+    for code, count in zip(codes, counts, strict=True):
+        line = f"{count} of {status.size} {Status(code).name}: {MESSAGES[Status(code)]}"
+        label = "undetermined" if code == Status.CONVERGED else "at fault"
+        tally = ((name, np.sum(flags & (status == code))) for name, flags in named)
+        notes = [f"{name} is {label} in {times}" for name, times in tally if times]
+        lines.append(line + (f" {_listed(notes)}." if notes else ""))
+    return "\n".join(lines)
+
+
+def _named(solution: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The name of each parameter that any fit marks, with a flag for each fit."""
+    minus = lambda side: np.signbit(np.real(side)) | np.signbit(np.imag(side))
+    mark = lambda lower, upper: minus(np.asarray(lower)) | minus(np.asarray(upper))
+    marks = jax.tree.map(mark, solution.multipliers.lower, solution.multipliers.upper)
+    if any(map(np.any, jax.tree.leaves(marks))):
+        yield from (pair for pair in entries(marks, np.ndim(solution.status)) if pair[1].any())
+
+
+def _listed(items: list[str]) -> str:
+    more = len(items) - _MOST_NAMES
+    return ", ".join(items[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
 
 
 def entries(tree: Any, batch_axes: int = 0) -> Iterator[tuple[str, np.ndarray]]:
@@ -76,10 +98,10 @@ def _one(solution: Any) -> list[str]:
     lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
     rows = ([name, f"{value.item():.8g}"] for name, value in entries(solution.x))
     if stats is None:
-        noted = ([*row, note] for row, note in zip(rows, _bound_notes(solution), strict=True))
+        noted = ([*row, note] for row, note in zip(rows, _notes(solution), strict=True))
         return lines + table(["parameter", "value", ""], noted)
     errors = (f"± {error.item():.4g}" for _, error in entries(stats.stderr))
-    cells = zip(rows, errors, _bound_notes(solution), strict=True)
+    cells = zip(rows, errors, _notes(solution), strict=True)
     lines += table(["parameter", "value", "std. error", ""], ([*a, b, c] for a, b, c in cells))
     lines.append(
         f"  rank {int(stats.rank)}, degrees of freedom {int(stats.dof)}, "
@@ -94,10 +116,12 @@ def _one(solution: Any) -> list[str]:
     return lines
 
 
-def _bound_notes(solution: Any) -> Iterator[str]:
+def _notes(solution: Any) -> Iterator[str]:
     sides = entries(solution.multipliers.lower), entries(solution.multipliers.upper)
-    for (_, lower), (_, upper) in zip(*sides, strict=True):
-        yield "at lower bound" if lower != 0 else "at upper bound" if upper != 0 else ""
+    named, label = dict(_named(solution)), "undetermined" if solution.success else "at fault"
+    for (name, lower), (_, upper) in zip(*sides, strict=True):
+        bound = "at lower bound" if lower != 0 else "at upper bound" if upper != 0 else ""
+        yield ", ".join(filter(None, [bound, label if name in named else ""]))
 
 
 def _many(solution: Any) -> list[str]:

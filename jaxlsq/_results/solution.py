@@ -21,7 +21,8 @@ class Multipliers(NamedTuple):
         eq: Shaped like the value of `eq`, and `None` without it.
         ineq: Shaped like the value of `ineq`, and never negative.
         lower: Shaped like `x`; positive where the lower bound binds, and otherwise zero.
-        upper: The same for the upper bound.
+        upper: The same for the upper bound. In either, a zero with a minus sign marks a parameter
+            that the solution's message names.
     """
 
     eq: Any
@@ -65,7 +66,7 @@ class Solution:
     @property
     def message(self) -> str:
         """What happened and what to try. For a batch, a line for each status that occurs."""
-        return report.message(self)
+        return report.message(fitted_part(self))
 
     def __str__(self) -> str:
         return report.describe(fitted_part(self)) if report.is_readable(self) else repr(self)

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._descent.status import Status
 from jaxlsq._problem.layout import is_scalar
 from jaxlsq._results import report
 from jaxlsq._results.solution import Solution, fitted_part
+from jaxlsq._verdict.status import Status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
         NON_FINITE: The function or its derivatives were NaN or infinite at the start.
         STALLED: No step lowers the cost, yet the point is not a verified minimum.
         DEGENERATE: The model has stopped responding to its parameters.
-        DIVERGED: The parameters ran off toward infinity, or the cost has no lower bound.
+        DIVERGED: The best fit lies at infinity, or the cost has no lower bound.
         INFEASIBLE: No point that meets the constraints was found.
     """
 
@@ -34,6 +34,7 @@ class Phase(enum.IntEnum):
     POLISH = -2
     CAREFUL = -3
     OUTER = -4  # the next round of a constrained solve
+    PROBING = -5
 
 
 MESSAGES = {
@@ -46,8 +47,8 @@ MESSAGES = {
         "and sigma, and use mask= for missing values."
     ),
     Status.STALLED: (
-        "No step lowers the cost, but the point is not a verified minimum: it may be a kink, a "
-        "saddle or the edge of the function's domain. Check that the function is smooth, add "
+        "No step lowers the cost, but the point is not a verified minimum: it may be a jump, a "
+        "saddle or the edge of the function's domain. Check that the function is continuous, add "
         "bounds, or try another start."
     ),
     Status.DEGENERATE: (
@@ -55,8 +56,8 @@ MESSAGES = {
         "matters, or hold the idle ones with fixed=."
     ),
     Status.DIVERGED: (
-        "The parameters are running off to infinity, or the cost has no lower bound. Add bounds, "
-        "or try another start."
+        "The best fit lies at infinity, or the cost has no lower bound: more iterations will not "
+        "help. Add bounds or a prior, simplify the model, or try another start."
     ),
     Status.INFEASIBLE: (
         "No point that meets the constraints was found. Check that they are consistent, or try "

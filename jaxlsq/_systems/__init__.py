@@ -1,0 +1,1 @@
+"""How the damped system is solved: one file for each linear solver, behind one interface."""

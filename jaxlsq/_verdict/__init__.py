@@ -1,0 +1,1 @@
+"""Whether a point is an answer, for every method and every linear solver."""

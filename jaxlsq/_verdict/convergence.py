@@ -1,0 +1,90 @@
+"""What the local model can certify. None of these tests has a unit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import epsilon
+from jaxlsq._linalg.box import Box, free_coordinates
+from jaxlsq._systems.point import Point
+
+# A gain of this share of the cost is worth having. Even among a million residuals, a smaller one
+# moves no parameter by a third of its error bar.
+_MATERIAL = 1e-7
+# Along an asymptote, and toward an inflection or a singular minimum, each of Newton's steps changes
+# the curvature by half or more. Toward a regular minimum the change dies away.
+_STEADY = 0.25
+
+
+class Trail(NamedTuple):
+    """The last accepted step, which shows how fast the local model changes."""
+
+    step: Array  # its size, for each parameter
+    change: Array  # the relative change in `Point.diagonal` over it
+    first_cost: Array
+
+
+def default_tolerance(like: Array) -> float:
+    """2e-12 in float64 and 6e-6 in float32: near what rounding allows a well-posed fit."""
+    return epsilon(like) ** 0.75
+
+
+def step_tolerance(tol: Array, quadratic: Array | bool = True) -> Array:
+    """How small the last step must be. Newton's step squares the error, so √tol suffices."""
+    tol = jnp.maximum(tol, epsilon(tol))
+    return jnp.where(quadratic, jnp.sqrt(tol), tol)
+
+
+def material_gain(point: Point, trail: Trail, is_least_squares: bool) -> Array:
+    """The least fall in the cost that counts as one. A constant in the cost does not raise it."""
+    height = jnp.minimum(jnp.abs(point.cost), jnp.abs(trail.first_cost - point.cost))
+    return point.cost_noise(is_least_squares) + _MATERIAL * height
+
+
+def is_stationary(point: Point, decrement: Array, tau: Array | float) -> Array:
+    """`decrement` is gᵀH⁻¹g. Its root over ‖F‖ is the cosine between F and the range of J."""
+    return jnp.sqrt(decrement) <= tau * point.residual_norm + point.residual_noise
+
+
+def settled(point: Point, trail: Trail, step: Array, tau: Array | float) -> Array:
+    """For each parameter, whether the model holds over Newton's step, as Kantorovich requires.
+
+    It does if the curvature, changing at its latest rate, changes by under τ. A step that is under
+    τ of the parameter itself passes too, since at rounding level no rate can be measured.
+    """
+    size = jnp.abs(step)
+    holds = (trail.step > 0) & ((trail.change + epsilon(step)) * size <= tau * trail.step)
+    return holds | (size <= tau * jnp.abs(point.x))
+
+
+def has_arrived(point: Point, trail: Trail, step: Array, decrement: Array, tau: Array) -> Array:
+    """Whether Newton's step promises next to nothing, and can be believed."""
+    return is_stationary(point, decrement, tau) & jnp.all(settled(point, trail, step, tau))
+
+
+def steady(point: Point, trail: Trail, box: Box | None) -> Array:
+    """For each parameter, whether the last step left its curvature much as it was."""
+    return (trail.change < _STEADY) | ~free_coordinates(box, point.x, point.gradient)
+
+
+def loosely_held(point: Point, box: Box | None, tau: Array) -> Array:
+    """For each parameter, whether a slope too small to count is all that keeps it on its bound.
+
+    A saddle can hide behind such a bound, unless the residuals are zero.
+    """
+    if box is None:
+        return jnp.zeros(point.x.shape, bool)
+    held = ~free_coordinates(box, point.x, point.gradient) & (box.lower < box.upper)
+    held &= point.residual_norm > 2 * point.residual_noise
+    return held & is_stationary(point, point.gradient**2 / point.diagonal, tau)
+
+
+def has_grown(x: Array, start: Array, factor: float) -> Array:
+    """For each entry, whether it is that many times its start. This only names a failure."""
+    return jnp.abs(x) / factor > jnp.where(start == 0, 1, jnp.abs(start))
+
+
+def has_plunged(cost: Array, first_cost: Array, power: float) -> Array:
+    """Whether a scalar objective has fallen 1/eps^power times its first size below zero."""
+    return cost * epsilon(cost) ** power < -jnp.maximum(jnp.abs(first_cost), 1)
