@@ -19,8 +19,8 @@ from benchmarks.timing import best_times, describe_machine, in_new_process
 FITS, NOISE = 1000, 0.02
 
 
-def decay(t, a, k, c, xp=jnp):
-    return a * xp.exp(-k * t) + c
+def decay(t, a, k, c):
+    return a * jnp.exp(-k * t) + c
 
 
 def ringing(t, a, k, w, phase, c):
@@ -143,10 +143,11 @@ def warm_calls():
 
     def both(points):
         _, t, y, start = problem("n = 3", points)
-        residual = lambda p, t, y, xp=jnp: decay(t, *p, xp=xp) - y
+        residual = lambda p, t, y: p[0] * jnp.exp(-p[1] * t) + p[2] - y
+        in_numpy = lambda p, t, y: p[0] * np.exp(-p[1] * t) + p[2] - y
         calls = {
             "ours": lambda: jaxlsq.least_squares(residual, start, (t, y)).x,
-            "theirs": lambda: least_squares(residual, start, args=(t, y, np)).x,
+            "theirs": lambda: least_squares(in_numpy, start, args=(t, y)).x,
         }
         return list(best_times(calls, rounds=200).values())
 

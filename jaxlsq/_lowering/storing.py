@@ -15,8 +15,9 @@ _FIRST_WITHOUT_VECTOR_SUMS = (0, 12)
 _JOINS = frozenset({"concatenate", "stack"})
 # Over rows, these are dear to repeat, or keep the loop that they are in from being vectorised.
 _DEAR_ON_ROWS = frozenset({"exp", "erf", "erfc"})
-# Of a parameter, these would be called anew for each row. Over rows, XLA pairs sines with cosines.
-_DEAR_ON_PARAMETERS = frozenset({"sin", "cos", "tan"})
+# Of a parameter, these would be called anew for each row. Over rows XLA pairs sines with cosines in
+# one loop, but repeats them for each column that is stored, in both time and code.
+_TRIGONOMETRIC = frozenset({"sin", "cos", "tan"})
 # A small fit has fewer parameters than this, and usually more rows.
 _FEWEST_ROWS = 16
 # A stored value is a call of its own, which takes as long to compile as about this many operations.
@@ -37,9 +38,9 @@ def worth_storing(jaxpr: Any) -> set[Any]:
 
 def _is_dear(equation: Any) -> bool:
     name = equation.primitive.name
-    if name in _DEAR_ON_ROWS | _DEAR_ON_PARAMETERS:
-        return _is_small(equation.outvars[0]) == (name in _DEAR_ON_PARAMETERS)
-    return False
+    if name in _TRIGONOMETRIC:
+        return _is_small(equation.outvars[0]) or XLA_VERSION >= _FIRST_WITHOUT_VECTOR_SUMS
+    return name in _DEAR_ON_ROWS and not _is_small(equation.outvars[0])
 
 
 def _is_small(variable: Any) -> bool:
