@@ -45,9 +45,7 @@ def check_single(solution: Any, name: str) -> None:
     if not isinstance(solution, Solution):
         raise TypeError(f"{name} must be a Solution, not {type(solution).__name__}.")
     if np.ndim(solution.cost):
-        raise ValueError(
-            f"{name} holds a batch of fits. Take one with jax.tree.map(lambda a: a[i], solutions)."
-        )
+        raise ValueError(f"{name} holds a batch of fits. Take one with solutions[i].")
 
 
 def by_label(solutions: Any, name: str, label: str) -> Mapping[str, Solution]:

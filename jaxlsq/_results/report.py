@@ -1,7 +1,8 @@
 """A solution as text."""
 
+import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -70,6 +71,39 @@ def entries(tree: Any, batch_axes: int = 0) -> Iterator[tuple[str, np.ndarray]]:
     return zip(Layout.of(tree, batch_axes).as_real().names(), values, strict=True)
 
 
+class Parameter(NamedTuple):
+    """What a report or a table says of one parameter, with the batch axes of the solution."""
+
+    name: str
+    value: np.ndarray
+    stderr: np.ndarray | None
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    at_lower: np.ndarray
+    at_upper: np.ndarray
+    undetermined: np.ndarray
+    at_fault: np.ndarray
+
+
+def parameters(solution: Any) -> Iterator[Parameter]:
+    success, stats, limits = np.asarray(solution.success), solution.statistics, solution.intervals
+    trees = (*solution.multipliers[2:], stats and stats.stderr, *(limits or (None, None)))
+    absent = itertools.repeat(("", None))
+    others: Any = (absent if tree is None else entries(tree, success.ndim) for tree in trees)
+    named = dict(_named(solution))
+    for (name, value), *pairs in zip(entries(solution.x, success.ndim), *others, strict=False):
+        below, above, stderr, lower, upper = (values for _, values in pairs)
+        marked = named.get(name, np.zeros(success.shape, bool))
+        undetermined, sides = marked & success, (below != 0, above != 0)
+        if stderr is not None:
+            # With no degrees of freedom every error is infinite, for want of the noise's size.
+            undetermined = undetermined | (np.isinf(stderr) & np.asarray(stats.dof > 0) & success)
+            # The covariance holds a parameter on its bound still, which is no measure of its error.
+            stderr = np.where((sides[0] | sides[1]) & (stderr == 0), np.nan, stderr)
+            stderr = np.where(undetermined & ~np.isinf(stderr), np.inf, stderr)
+        yield Parameter(name, value, stderr, lower, upper, *sides, undetermined, marked & ~success)
+
+
 def table(header: list[str], rows: Iterator[list[str]]) -> list[str]:
     """Aligned lines, cut short if there are many."""
     shown = [header]
@@ -96,19 +130,18 @@ def _one(solution: Any) -> list[str]:
     if solution.violation != 0 or jax.tree.leaves(solution.multipliers[:2]):
         figures += f", violation {float(solution.violation):.2g}"
     lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
-    rows = ([name, f"{value.item():.8g}"] for name, value in entries(solution.x))
+    header = ["parameter", "value"] + ["std. error"] * (stats is not None)
+    header += ["lower limit", "upper limit"] * (solution.intervals is not None)
+    lines += table([*header, ""], map(_row, parameters(solution)))
     if stats is None:
-        noted = ([*row, note] for row, note in zip(rows, _notes(solution), strict=True))
-        return lines + table(["parameter", "value", ""], noted)
-    errors = (f"± {error.item():.4g}" for _, error in entries(stats.stderr))
-    cells = zip(rows, errors, _notes(solution), strict=True)
-    lines += table(["parameter", "value", "std. error", ""], ([*a, b, c] for a, b, c in cells))
-    lines.append(
-        f"  rank {int(stats.rank)}, degrees of freedom {int(stats.dof)}, "
-        f"reduced chi-square {float(stats.reduced_chi2):.6g}, condition "
-        f"{float(stats.condition):.3g}"
-    )
-    names, correlation = list(Layout.of(solution.x).names()), np.asarray(stats.correlation)
+        return lines
+    figures = f"  rank {int(stats.rank)}, "
+    # A scalar objective has no residuals to count.
+    if stats.dof != 0 or not np.isnan(stats.reduced_chi2):
+        figures += f"degrees of freedom {int(stats.dof)}, "
+        figures += f"reduced chi-square {float(stats.reduced_chi2):.6g}, "
+    lines.append(f"{figures}condition {float(stats.condition):.3g}")
+    names, correlation = stats.names, np.asarray(stats.correlation)
     strong = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1))
     if len(strong):
         pairs = ([f"{names[i]}, {names[j]}", f"{correlation[i, j]:+.4f}"] for i, j in strong)
@@ -116,12 +149,19 @@ def _one(solution: Any) -> list[str]:
     return lines
 
 
-def _notes(solution: Any) -> Iterator[str]:
-    sides = entries(solution.multipliers.lower), entries(solution.multipliers.upper)
-    named, label = dict(_named(solution)), "undetermined" if solution.success else "at fault"
-    for (name, lower), (_, upper) in zip(*sides, strict=True):
-        bound = "at lower bound" if lower != 0 else "at upper bound" if upper != 0 else ""
-        yield ", ".join(filter(None, [bound, label if name in named else ""]))
+def _row(parameter: Parameter) -> list[str]:
+    cells = [parameter.name, f"{parameter.value.item():.8g}"]
+    if (error := parameter.stderr) is not None:
+        is_held = np.isnan(error) and (parameter.at_lower or parameter.at_upper)
+        cells.append("none" if is_held else f"± {error.item():.4g}")
+    cells += [f"{end.item():.8g}" for end in (parameter.lower, parameter.upper) if end is not None]
+    notes = {
+        "at lower bound": parameter.at_lower,
+        "at upper bound": parameter.at_upper,
+        "undetermined": parameter.undetermined,
+        "at fault": parameter.at_fault,
+    }
+    return [*cells, ", ".join(note for note, applies in notes.items() if applies)]
 
 
 def _many(solution: Any) -> list[str]:

@@ -10,7 +10,9 @@ from jax import Array
 from jaxlsq._descent.state import History
 from jaxlsq._problem.partition import Partition
 from jaxlsq._results import report
+from jaxlsq._results.columns import columns_of
 from jaxlsq._results.export import name_for_export
+from jaxlsq._results.selection import selected
 from jaxlsq._statistics.covariance import Statistics
 
 
@@ -31,12 +33,25 @@ class Multipliers(NamedTuple):
     upper: Any
 
 
+class Intervals(NamedTuple):
+    """Profile-likelihood limits. An end that is not found is infinite, or the bound.
+
+    Attributes:
+        lower: The lower limits, shaped like `x`.
+        upper: The upper limits.
+    """
+
+    lower: Any
+    upper: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solution:
     """The result of one fit or, under `vmap`, of many. It is a pytree of arrays.
 
-    `print(solution)` gives a report.
+    `print(solution)` gives a report. `solution[i]` is one fit of a batch, and a slice, a mask or an
+    array of indices gives several.
 
     Attributes:
         x: The parameters, shaped like the start. After a failure, the best point seen.
@@ -50,6 +65,7 @@ class Solution:
         multipliers: The `Multipliers` of the constraints and bounds.
         history: The `History`, if it was asked for.
         statistics: The `Statistics`, if they were asked for.
+        intervals: The `Intervals`, if they were asked for.
     """
 
     x: Any
@@ -62,6 +78,23 @@ class Solution:
     multipliers: Multipliers
     history: History | None = None
     statistics: Statistics | None = None
+    intervals: Intervals | None = None
+
+    # With an index, and without this, Python and NumPy would take a solution for a sequence.
+    __iter__ = None
+
+    def __getitem__(self, index: Any) -> "Solution":
+        return selected(self, np.shape(self.status), index)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """NumPy columns with a row for each fit, which `pandas.DataFrame` takes.
+
+        The columns are `status`, `success` and `cost`; each parameter under its name, such as `k`,
+        with `k_stderr`, `k_lower` and `k_upper` if they were asked for; and `undetermined`,
+        `at_fault` and `at_bound`, which list the parameters that are so. The error of an
+        undetermined parameter is infinite, and that of one on a bound is NaN.
+        """
+        return columns_of(fitted_part(self))
 
     @property
     def message(self) -> str:
@@ -75,7 +108,7 @@ class Solution:
         printer.text(str(self))
 
 
-name_for_export(Solution, Multipliers, History, Statistics)
+name_for_export(Solution, Multipliers, History, Statistics, Intervals)
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
 
 

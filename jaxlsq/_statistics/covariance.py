@@ -14,6 +14,7 @@ from jaxlsq._driver.implicit import Active, active_at
 from jaxlsq._driver.inverse import Inverse, invert_at
 from jaxlsq._linalg.dense import diagonal, product, rescaled
 from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
+from jaxlsq._problem.layout import Layout, namespace
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.problem import Problem
 
@@ -56,6 +57,38 @@ class Statistics:
     _determined: Array = dataclasses.field(repr=False)
     _null: Array = dataclasses.field(repr=False)
     _variance: Array = dataclasses.field(repr=False)
+    # Twice the cost where that is a negative log-likelihood, and None for noise of unknown size.
+    _deviance: Array | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A label for each row of the matrices."""
+        return tuple(Layout.of(self.stderr, np.ndim(self.rank)).names())
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion, −2 ln L + 2k with k = `rank`. Of two models, the lower is better.
+
+        For m residuals with noise of unknown size, −2 ln L is m ln(χ²/m), as in lmfit. Otherwise
+        it is twice the cost.
+        """
+        misfit, _, rank = self._terms_of_criteria()
+        return misfit + 2 * rank
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion, −2 ln L + k ln m. NaN after `minimize`, which does not know m."""
+        misfit, count, rank = self._terms_of_criteria()
+        return misfit + rank * namespace(count).log(count)
+
+    def _terms_of_criteria(self) -> tuple[Any, Any, Any]:
+        xp, chi2 = namespace((self.reduced_chi2, self.dof, self._deviance)), self.reduced_chi2
+        dof, rank = (xp.asarray(count).astype(chi2.dtype) for count in (self.dof, self.rank))
+        count = xp.where(xp.isnan(chi2), np.nan, dof + rank)
+        if self._deviance is not None:
+            return xp.asarray(self._deviance), count, rank
+        with np.errstate(all="ignore"):
+            return count * xp.log(xp.asarray(chi2) * dof / count), count, rank
 
     def _rebuilt(self) -> "Statistics":
         """With private fields made from the public ones, for a checkpoint that lacks them.
