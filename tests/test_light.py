@@ -101,7 +101,7 @@ def test_what_follows_a_hard_fit_is_computed_from_its_finished_results():
 def test_hard_descents_end_as_under_jit(options):
     """From these starts the peak is in reach, on a plateau, and at a point where J is NaN."""
     t = np.linspace(0, 10, 30)
-    peak = lambda p, y: p[0] * jnp.exp(-((t - p[1]) ** 2) / 2) + 1e-9 * jnp.sqrt(p[1] ** 2) - y
+    peak = lambda p, y: p[0] * jnp.exp(-((t - p[1]) ** 2) / 2) + 0 * jnp.sqrt(p[1] ** 2) - y
     one = lambda start: jaxlsq.least_squares(peak, start, (np.exp(-((t - 6) ** 2) / 2),), **options)
     starts = np.array([[1.2, 5.8], [1, -50], [1, 0]])
     whole = jax.jit(jax.vmap(one))(starts)
