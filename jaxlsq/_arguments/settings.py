@@ -16,6 +16,7 @@ from jaxlsq._problem.layout import is_scalar, namespace
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import derivative_modes
+from jaxlsq._systems.interface import Structure
 from jaxlsq._verdict.convergence import default_tolerance
 
 _METHODS: dict[str, tuple[type, Any]] = {
@@ -52,6 +53,7 @@ class Settings:
     matrix_free: bool
     statistics: bool = False
     as_scipy: bool = False  # the covariance that SciPy's curve_fit would give
+    structure: Structure | None = None  # of J, where it is not treated as dense
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method
@@ -63,7 +65,7 @@ class Settings:
         else:
             rule = _rule(method)
         if self.matrix_free:
-            rule = rule._replace(linear_solver="cg")
+            rule = rule._replace(linear_solver="cg", structure=self.structure)
         constraints = self.constraint_method
         treatment = _TREATMENTS[type(constraints)](constraints)
         return Plan(rule, treatment, getattr(constraints, "schedule", None))

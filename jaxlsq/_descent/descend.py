@@ -76,7 +76,10 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
 def _system(task: Task) -> System:
     rule, objective = task.rule, task.objective
     if task.operators is not None:
-        return Iterative(dataclasses.replace(task.operators, objective=objective), rule.exact)
+        operators = dataclasses.replace(task.operators, objective=objective)
+        if rule.structure is not None:
+            return rule.structure.system(operators, task.start)
+        return Iterative(operators, rule.exact)
     return Dense(
         objective, rule.linear_solver == "qr", rule.exact, rule.exact and not rule.descends
     )

@@ -122,9 +122,7 @@ class Stepper:
         accepted = state.fresh | (judged & task.accepts(trial, ratio))
         telling = judged & ~crossed & ~state.tight
         rejections = jnp.where(accepted, 0, state.rejections + telling)
-        # A loose solve cannot tell how far the damping could fall.
-        cut = 1 / 3 if self.system.is_iterative else 0.1
-        outcome = Outcome(accepted, ratio, rejections, state.effective, cut)
+        outcome = Outcome(accepted, ratio, rejections, state.effective, self.system.deepest_cut)
         progress = state.fresh | (accepted & (jnp.abs(trial.cost - state.mark[0]) > material))
         if corrections is not None:
             corrections = corrections.faded(accepted, progress)

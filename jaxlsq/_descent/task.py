@@ -11,6 +11,7 @@ from jaxlsq._arrays import positive_or_one
 from jaxlsq._descent.state import Control, Run
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
+from jaxlsq._systems.interface import Structure
 from jaxlsq._systems.point import Point
 from jaxlsq._verdict.convergence import material_gain
 
@@ -48,6 +49,7 @@ class Rule(NamedTuple):
     scaled: bool = True  # False for D = I
     linear_solver: str = "auto"
     optimiser: Any = None  # an optax optimiser, which makes the steps in place of `step`
+    structure: Structure | None = None  # with "cg", a better solver than conjugate gradients alone
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,7 +26,7 @@ from jaxlsq._linalg.saddle import Pair, solve_differentiably
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
-from jaxlsq._systems.iterative import solve_hessian
+from jaxlsq._systems import iterative
 
 T = TypeVar("T")
 
@@ -197,7 +197,8 @@ def _solver(
     """Solves the linear system of the rule. It is never differentiated itself."""
     if plan.rule.linear_solver == "cg" and not len(held):
         operators = problem.without_masked_nans(x).operators
-        return lambda pair: (solve_hessian(operators, x, active.free, pair[0], wanted), pair[1])
+        inverse = (plan.rule.structure or iterative).inverse(operators, x, active.free, True)
+        return lambda pair: (inverse(jnp.where(wanted, pair[0], 0)), pair[1])
     if not len(x):
         return lambda pair: pair
 

@@ -31,6 +31,7 @@ class Dense:
     exact: bool  # the method needs the Hessian itself, and no difference quotient for it
     signed: bool  # steps go toward a stationary point of any kind
     is_iterative: bool = False
+    deepest_cut: float = 0.1
 
     def blank(self, x: Array) -> Model:
         zeros = jnp.zeros((len(x), len(x)), x.dtype)

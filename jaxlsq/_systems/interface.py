@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxlsq._arrays import Function
+from jaxlsq._problem.operators import Operators
 from jaxlsq._systems.point import Point
 
 
@@ -47,6 +49,10 @@ class System(Protocol):
     # An iterative solver knows Newton's step only when it is asked for a tight solve.
     is_iterative: bool
 
+    @property
+    def deepest_cut(self) -> Array | float:
+        """The smallest factor by which the damping may fall after one good step."""
+
     def blank(self, x: Array) -> Any:
         """Zeros in the shape of a model."""
 
@@ -58,3 +64,16 @@ class System(Protocol):
 
     def at(self, point: Point, model: Any, free: Array, extra: Array | None, tight: Array) -> Local:
         """`extra` is a matrix to add to A, for a solver that has `matrices`."""
+
+
+class Structure(Protocol):
+    """A form that J is expected to have, which serves a problem too large for dense matrices.
+
+    It is hashable and holds no data, since it selects the compiled solver.
+    """
+
+    def system(self, operators: Operators, start: Array) -> System:
+        """The linear solver for a descent from this start."""
+
+    def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
+        """Solves by the Hessian if `exact`, and else by JᵀJ. It gives NaN where it fails."""

@@ -33,6 +33,7 @@ class Iterative:
     operators: Operators
     exact: bool  # A is the Hessian, and not JᵀJ
     is_iterative: bool = True
+    deepest_cut: float = 1 / 3  # a loose solve cannot tell how far the damping could fall
 
     def blank(self, x: Array) -> Sketch:
         return self.operators.blank_sketch(x)
@@ -123,15 +124,19 @@ class _Local:
         return lax.cond(asked, search, lambda: nothing)
 
 
-def solve_hessian(
-    operators: Operators, x: Array, free: Array, right: Array, wanted: Array
-) -> Array:
-    """H⁻¹ right, for the derivative of a solution. NaN if the iteration does not get there."""
-    eps, sketch, right = epsilon(x), operators.sketch(x)[2], jnp.where(wanted, right, 0)
+def inverse(operators: Operators, x: Array, free: Array, exact: bool) -> Function:
+    """As `Structure.inverse`, for a J of no known form."""
+    eps, sketch = epsilon(x), operators.sketch(x)[2]
     limits = Limits(eps**0.75, 0.0, 0.0, 10 * _TIGHT_ITERATIONS)
-    found = _solve(operators, operators.hessian(x), x, sketch, 0 * x, free, right, limits)
-    # In exact arithmetic the gain is half of ‖right‖² in H⁻¹, and no less than it is in the blocks.
-    return jnp.where(found.solved | (found.size <= eps**0.5 * found.gain), found.solution, jnp.nan)
+
+    def solve(right: Array) -> Array:
+        apply = operators.hessian(x) if exact else operators.gauss_newton(x, sketch)
+        found = _solve(operators, apply, x, sketch, 0 * x, free, right, limits)
+        # In exact arithmetic the gain is half of ‖right‖² in A⁻¹, and no less than in the blocks.
+        solved = found.solved | (found.size <= eps**0.5 * found.gain)
+        return jnp.where(solved, found.solution, jnp.nan)
+
+    return solve
 
 
 def _solve(
