@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlsq._arguments.elimination import elimination_for
 from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
@@ -17,6 +18,7 @@ from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import derivative_modes
 from jaxlsq._systems.interface import Structure
+from jaxlsq._systems.schur import Schur
 from jaxlsq._verdict.convergence import default_tolerance
 
 _METHODS: dict[str, tuple[type, Any]] = {
@@ -66,6 +68,7 @@ class Settings:
             rule = _rule(method)
         if self.matrix_free:
             rule = rule._replace(linear_solver="cg", structure=self.structure)
+            rule = rule._replace(shares_units=not isinstance(self.structure, Schur))
         constraints = self.constraint_method
         treatment = _TREATMENTS[type(constraints)](constraints)
         return Plan(rule, treatment, getattr(constraints, "schedule", None))
@@ -103,6 +106,7 @@ def choose_settings(
         )
     _check_method_suits(problem, method)
     matrix_free = _is_matrix_free(problem, method)
+    elimination = elimination_for(problem, method, matrix_free)
     if statistics:
         instead = (
             "Leave it off. For the variance of a few quantities, differentiate them by the data."
@@ -119,6 +123,7 @@ def choose_settings(
         constraint_method or augmented_lagrangian.AugmentedLagrangian(),
         matrix_free,
         bool(statistics),
+        structure=elimination,
     )
 
 
@@ -147,7 +152,9 @@ def _is_matrix_free(problem: Problem, method: Any) -> bool:
     default = "auto" if optimiser.is_optimiser(method) else "cholesky"
     solver = getattr(method, "linear_solver", default)
     large = problem.size > _LARGEST_DENSE or _dense_bytes(problem) > _MOST_DENSE_BYTES // 2
-    return solver == "cg" or (solver == "auto" and (large or problem.preconditioner is not None))
+    if solver == "auto":
+        return large or problem.preconditioner is not None
+    return solver in ("cg", "schur")
 
 
 def _dense_bytes(problem: Problem) -> int:

@@ -50,6 +50,7 @@ class Rule(NamedTuple):
     linear_solver: str = "auto"
     optimiser: Any = None  # an optax optimiser, which makes the steps in place of `step`
     structure: Structure | None = None  # with "cg", a better solver than conjugate gradients alone
+    shares_units: bool = True  # False for a crowd of many kinds, such as cameras and points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Task:
             # The slope stands in where the curvature vanishes.
             flat = jnp.abs(point.gradient) / positive_or_one(jnp.abs(point.x))
             metric = jnp.where(metric > 0, metric, flat)
-        elif self.is_crowded:
+        elif self.is_crowded and self.rule.shares_units:
             # Many parameters, such as a network's weights, mostly share their units. A weak one
             # must then not leap, so it is damped like the average, unless it is of another order.
             metric = jnp.clip(jnp.mean(metric), metric, 1e4 * metric)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,8 @@ class Sketch(NamedTuple):
     parts: list[Part]  # J itself, if it has the form of the tables
     captured: Array
     blocks: list[Array]
+    arrow: Any = None  # in place of the parts and the blocks, where groups are eliminated
+    convex: Array | None = None  # what is stored is the exact Hessian, and is positive definite
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Operators:
             return cost, gradient, Sketch(jnp.abs(diagonal), [], jnp.array(False), [])
         value, push, pull = self._linearised(x)
         cost = jnp.sum(value**2) / 2
-        estimate = lambda: _sum_over_probes(lambda z: pull(z) ** 2, value, x)
+        estimate = lambda: diagonal_of_gram(pull, value, x)
         if (tables := self.tables) is None:
             return cost, pull(value), Sketch(estimate(), [], jnp.array(False), [])
         parts, captured = tables.capture(push, x)
@@ -99,6 +101,11 @@ class Operators:
             return self.tables.inverse(sketch.blocks, shift, free)
         divisor = positive_or_one(sketch.diagonal + shift)
         return lambda vector: vector / divisor
+
+
+def diagonal_of_gram(pull: Function, residuals: Array, x: Array) -> Array:
+    """An estimate of the diagonal of JᵀJ, from products with Jᵀ."""
+    return _sum_over_probes(lambda z: pull(z) ** 2, residuals, x)
 
 
 def _sum_over_probes(function: Function, probed: Array, like: Array) -> Array:

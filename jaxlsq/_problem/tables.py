@@ -15,15 +15,14 @@ from jaxlsq._linalg.dense import LARGEST_INLINE
 from jaxlsq._problem.layout import Layout
 
 # Each column of the tables costs one pass, and one stored number a residual.
-_MOST_COLUMNS = 48
+MOST_COLUMNS = 48
 
 
 def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
     """Tables of flat indices that hold each parameter once, or none if there is no sign of any."""
     if any(layout.complex):
         return []
-    views = [np.asarray(leaf) for leaf in layout.leaves(np.arange(layout.size))]  # type: ignore[arg-type]
-    _follow(jaxpr, dict(zip(jaxpr.invars, views, strict=False)), views)
+    views = views_of(jaxpr, layout)
     taken = np.zeros(layout.size, bool)
     by_length = collections.defaultdict(list)
     # Matrices first. A vector then joins the table of its length, as a focal length does a pose.
@@ -42,7 +41,14 @@ def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
     rest = np.flatnonzero(~taken)
     if tables and rest.size:
         tables.append(rest[None, :] if rest.size <= LARGEST_INLINE else rest[:, None])
-    return tables if sum(table.shape[1] for table in tables) <= _MOST_COLUMNS else []
+    return tables if sum(table.shape[1] for table in tables) <= MOST_COLUMNS else []
+
+
+def views_of(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
+    """The flat indices of each leaf, and of each slice or reshaping that the function takes."""
+    views = [np.asarray(leaf) for leaf in layout.leaves(np.arange(layout.size))]  # type: ignore[arg-type]
+    _follow(jaxpr, dict(zip(jaxpr.invars, views, strict=False)), views)
+    return views
 
 
 def _follow(jaxpr: Any, known: dict[Any, np.ndarray], views: list[np.ndarray]) -> None:

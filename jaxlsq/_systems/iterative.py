@@ -13,7 +13,7 @@ from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like
 from jaxlsq._linalg.dense import inner, rank_tolerance
 from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scattered
 from jaxlsq._problem.operators import Operators, Sketch
-from jaxlsq._systems.interface import Survey
+from jaxlsq._systems.interface import Local, Survey
 from jaxlsq._systems.point import SUM_ROUNDING, Point
 
 # A loose solve ends at a reduction that keeps a zero residual converging fast, or by Nash and
@@ -47,7 +47,7 @@ class Iterative:
 
     def at(
         self, point: Point, model: Sketch, free: Array, extra: Array | None, tight: Array
-    ) -> "_Local":
+    ) -> Local:
         operators, x = self.operators, point.x
         apply = operators.hessian(x) if self.exact else operators.gauss_newton(x, model)
         return _Local(operators, point, model, free, apply, _limits(point, tight))
@@ -82,14 +82,15 @@ class _Local:
         # A step that dwarfs the residuals lies where the least shift outweighs the curvature.
         solved &= length <= point.residual_norm + point.residual_noise / eps**0.25
         arrived = decrement**0.5 <= eps**0.25 * point.residual_norm + point.residual_noise
-        direction, bend = self._negative_curvature(solved & arrived)
+        convex = jnp.array(False) if self.sketch.convex is None else self.sketch.convex
+        direction, bend = self._negative_curvature(solved & arrived & ~convex)
         idle = self.free & (point.diagonal == 0)
         direction, bend = choose(bend < 0, (direction, bend), (step, decrement))
         return Survey(
             step=step,
             decrement=decrement,
             solved=solved,
-            quadratic=jnp.array(False),
+            quadratic=convex,
             negative=bend < 0,
             flat=jnp.sum(idle, dtype=jnp.int32),
             idle=idle,

@@ -1,0 +1,158 @@
+"""The linear solver that eliminates many small groups of parameters, and factors what is left.
+
+The factors serve as the preconditioner of conjugate gradients. Where the groups are as guessed, the
+first iteration is the direct solve, and any more only refine it. Where they are not, the same
+iterations run on the true products with a diagonal, so a wrong guess costs time and nothing else.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like, while_loop
+from jaxlsq._linalg.arrow import Arrow, Factors, factorise, from_products, from_rows
+from jaxlsq._linalg.blocks import Part, Tables
+from jaxlsq._problem.groups import Groups
+from jaxlsq._problem.objective import Objective
+from jaxlsq._problem.operators import Operators, Sketch, diagonal_of_gram
+from jaxlsq._systems.interface import Local, System
+from jaxlsq._systems.iterative import Iterative, inverse
+from jaxlsq._systems.point import Point
+
+# The factors are those of the matrix plus eps to this power of its diagonal. That is well above the
+# rounding in the Schur complement, so a singular matrix has them too.
+_FLOOR = 0.6
+# If rounding still leaves no factors, the floor is raised by this much until it does.
+_FLOOR_GROWTH = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Schur:
+    """The `Structure` of a problem whose groups are eliminated."""
+
+    groups: Groups
+    removed: bytes | None = dataclasses.field(repr=False)  # as in `Problem`
+
+    def system(self, operators: Operators, start: Array) -> System:
+        return _System(self.elimination(operators.objective), exact=False)
+
+    def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
+        return inverse(self.elimination(operators.objective), x, free, exact)
+
+    def elimination(self, objective: Objective) -> "Elimination":
+        groups = self.groups
+        total = sum(table.size for table in (groups.own, *groups.shared))
+        kept = ~np.frombuffer(self.removed or bytes(total), bool)
+        size = int(kept.sum())
+        places = np.where(kept, np.cumsum(kept) - 1, size)
+        own, shared = places[groups.own], [places[table] for table in groups.shared]
+        if not groups.is_linked:
+            # A fixed parameter would cost a product. One stand-in keeps the table from being empty.
+            free = [index for table in shared for index in table.ravel() if index < size]
+            shared = [np.array([free or [size]])]
+        width = max(table.shape[1] for table in shared)
+        widen = lambda table: np.pad(
+            table, ((0, 0), (0, width - table.shape[1])), constant_values=size
+        )
+        halves = Tables([own, np.vstack(list(map(widen, shared)))], size)
+        tables = Tables([own, *shared], size)
+        return Elimination(objective, tables, halves=halves, is_linked=groups.is_linked)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Elimination(Operators):
+    """Curvature that is stored as an `Arrow`. `tables` holds the groups, then the shared tables."""
+
+    halves: Tables  # the groups, and all that is shared as one table
+    is_linked: bool
+
+    def gram(self, x: Array) -> tuple[Arrow, Array]:
+        """JᵀJ, and whether it has the form that was guessed."""
+        _, push, pull = self._linearised(x)
+        apply = lambda vector: pull(push(vector))
+        arrow = (
+            self._by_rows(push, x)[0] if self.is_linked else from_products(self.halves, apply, x)
+        )
+        return arrow, arrow.matches(self.halves, apply)
+
+    def _by_rows(self, push: Function, x: Array) -> tuple[Arrow, Array, list[Part]]:
+        assert self.tables is not None
+        parts, captured = self.tables.capture(push, x)
+        counts = [len(table) for table in self.tables.indices[1:]]
+        return from_rows(self.halves, parts, counts), captured, parts
+
+    def sketch(self, x: Array) -> tuple[Array, Array, Sketch]:
+        tables, (value, push, pull) = self.tables, self._linearised(x)
+        assert tables is not None
+        estimate = lambda: diagonal_of_gram(pull, value, x)
+        if self.is_linked:
+            arrow, captured, parts = self._by_rows(push, x)
+            stored = lambda: (tables.pull(parts, value), arrow.diagonal(self.halves))
+            gradient, diagonal = lax.cond(captured, stored, lambda: (pull(value), estimate()))
+        else:
+            apply, gradient = lambda vector: pull(push(vector)), pull(value)
+            arrow = from_products(self.halves, apply, x)
+            captured = arrow.matches(self.halves, apply)
+            diagonal = lax.cond(captured, lambda: arrow.diagonal(self.halves), estimate)
+        return jnp.sum(value**2) / 2, gradient, Sketch(diagonal, [], captured, [], arrow)
+
+    def blank_sketch(self, x: Array) -> Sketch:
+        return _zeros(jax.eval_shape(lambda x: self.sketch(x)[2], x))
+
+    def gauss_newton(self, x: Array, sketch: Sketch) -> Function:
+        def by_autodiff(vector: Array) -> Array:
+            _, push, pull = self._linearised(x)
+            return pull(push(vector))
+
+        stored = lambda vector: sketch.arrow.times(self.halves, vector)
+        return lambda vector: lax.cond(sketch.captured, stored, by_autodiff, vector)
+
+    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Function:
+        scale = positive_or_one(sketch.diagonal + shift)
+        attempt = lambda floor: factorise(sketch.arrow, self.halves, shift + floor * scale, free)
+
+        def unfinished(state: tuple[Array, Factors]) -> Array:
+            return sketch.captured & ~state[1].is_definite & (state[0] < 1)
+
+        floor = jnp.asarray(epsilon(x) ** _FLOOR, x.dtype)
+        blank = _zeros(jax.eval_shape(attempt, floor))
+        again = lambda state: (_FLOOR_GROWTH * state[0], attempt(state[0]))
+        _, factors = while_loop(unfinished, again, vary_like(x, (floor, blank)))
+        direct, definite = lambda v: factors.solve(self.halves, free, v), factors.is_definite
+        return lambda vector: lax.cond(definite, direct, lambda v: v / scale, vector)
+
+
+@dataclasses.dataclass(frozen=True)
+class _System(Iterative):
+    operators: Elimination
+
+    def at(
+        self, point: Point, model: Sketch, free: Array, extra: Array | None, tight: Array
+    ) -> Local:
+        """A tight solve is on the exact Hessian, if that has the same form and is definite.
+
+        Its factors then rule out a saddle, and its step squares the error.
+        """
+        operators, x, halves = self.operators, point.x, self.operators.halves
+        if operators.is_linked or not operators.objective.has_hessian:
+            return super().at(point, model, free, extra, tight)
+
+        def newton() -> tuple[Arrow, Array]:
+            apply = operators.hessian(x)
+            hessian = from_products(halves, apply, x)
+            floor = epsilon(x) ** _FLOOR * positive_or_one(point.diagonal)
+            convex = factorise(hessian, halves, floor, free).is_definite
+            convex &= hessian.matches(halves, apply)
+            return choose(convex, hessian, model.arrow), convex
+
+        unchanged = lambda: (model.arrow, vary_like(x, jnp.array(False)))
+        arrow, convex = lax.cond(tight & model.captured, newton, unchanged)
+        return super().at(point, model._replace(arrow=arrow, convex=convex), free, extra, tight)
+
+
+def _zeros(types: Any) -> Any:
+    return jax.tree.map(lambda kind: jnp.zeros(kind.shape, kind.dtype), types)
