@@ -13,7 +13,8 @@ from jaxlsq._descent.loop import Stage, iterate
 from jaxlsq._descent.polish import Polish
 from jaxlsq._descent.quick import Quick
 from jaxlsq._descent.state import History, Run, begin, with_row
-from jaxlsq._descent.task import Task
+from jaxlsq._descent.steps import Stepper
+from jaxlsq._descent.task import LONG_DESCENT, Task
 from jaxlsq._linalg.box import projected_slope
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._systems.dense import Dense
@@ -21,9 +22,6 @@ from jaxlsq._systems.interface import System
 from jaxlsq._systems.iterative import Iterative
 from jaxlsq._verdict.convergence import has_grown, has_plunged
 from jaxlsq._verdict.status import Phase, Status
-
-# A run that stops at a limit this low says nothing about where it was heading.
-_LONG_RUN = 100
 
 
 class Descent(NamedTuple):
@@ -54,7 +52,7 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
         and not task.objective.is_costly
     ):
         stages = [Quick(task), Polish(task)]
-    last: Stage = Careful(task, _system(task))
+    last: Stage = Careful(task, Stepper(task, _system(task)))
 
     phase = (stages or [last])[0].phases[0]
     run = begin(task.start, first_match([(wanted, phase)], Status.STALLED), task.control)
@@ -89,9 +87,9 @@ def final_status(task: Task, run: Run) -> Array:
     """The run's status, with a failure far out named as divergence."""
     status = run.status
     ended = status == Status.STALLED
-    ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= _LONG_RUN)
-    furthest = run.best_x
-    gone = jnp.any(has_grown(furthest, task.start, epsilon(furthest) ** -0.5))
+    # A run that stops at a lower limit says nothing about where it was heading.
+    ended |= (status == Status.MAX_ITERATIONS) & (run.iterations >= 2 * LONG_DESCENT)
+    gone = jnp.any(has_grown(run.best_x, task.start, epsilon(task.start) ** -0.5))
     gone |= has_plunged(run.best_cost, run.trail.first_cost, 0.5)
     return first_match([(ended & gone, Status.DIVERGED)], status)
 

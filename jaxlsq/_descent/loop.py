@@ -60,7 +60,8 @@ def _take(run: Run, trial: Point, accepted: Array, first: Array) -> Run:
     step = jnp.abs(trial.x - old.x)
     moved = jnp.any(step > 0)
     larger = positive_or_one(jnp.maximum(trial.diagonal, old.diagonal))
-    onward = Trail(step, jnp.abs(trial.diagonal - old.diagonal) / larger, first_cost)
+    change = jnp.abs(trial.diagonal - old.diagonal) / larger
+    onward = Trail(step, change, jnp.maximum(run.trail.peak, old.diagonal), first_cost)
     trail = choose(accepted & moved, onward, run.trail)
     better = accepted & (trial.cost <= run.best_cost)
     # A probe is no step. Nor is a stage's first look at the point that it was handed.

@@ -78,7 +78,7 @@ class Quick:
         if task.guarded:
             # The damping is there to hold back the parameters that the model is not linear in.
             share = jnp.minimum(task.rule.first_damping / memory.damping, 1)
-            metric = jnp.where(task.linear & (memory.rejections < 2), share * metric, metric)
+            metric = jnp.where(task.undamped(memory.rejections + 1), share * metric, metric)
         step, pivot, damping = self._step(point, memory, metric)
         slope, bend = -inner(point.gradient, step), inner(step, times(memory.matrix, step))
         predicted, length = slope - bend / 2, inner(step, metric * step)

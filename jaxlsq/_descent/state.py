@@ -87,7 +87,7 @@ def begin(x: Array, status: Array, control: Control) -> Run:
         trial=x,
         best_x=x,
         best_cost=unknown,
-        trail=Trail(zeros, zeros, unknown),
+        trail=Trail(zeros, zeros, zeros, unknown),
         iterations=jnp.zeros((), jnp.int32),
         status=jnp.asarray(status, jnp.int32),
         named=jnp.zeros(x.shape, bool),

@@ -114,6 +114,13 @@ class Task:
             metric = jnp.clip(jnp.mean(metric), metric, 1e4 * metric)
         return positive_or_one(metric)
 
+    def undamped(self, rejections: Array) -> Array:
+        """Flags the parameters that need no damping, as the model is exact in them.
+
+        A robust loss or a bound can spoil that, so after a few failures all are damped.
+        """
+        return self.linear & self.guarded & (rejections < 3)
+
     def gain(self, old: Point, new: Point) -> Array:
         """The fall in cost. Where rounding hides it, the trapezoid rule on the slopes shows it."""
         direct = old.cost - new.cost

@@ -60,11 +60,11 @@ def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Fa
         inverse = vectors.T @ (lengths[:, None] * state.inverse)
         target = jnp.where(values > floor, (projection / divisor) @ vectors / roots, 0)
         return _Pass(
-            choose(state.count == 0, found, state.first),
+            choose(state.number == 0, found, state.first),
             Factor(roots[:, None] * inverse, target),
             state.basis / divisor[None, :] @ vectors,
             inverse,
-            state.count + 1,
+            state.number + 1,
             # Above this, three quarters of the digits are kept.
             jnp.min(values) < epsilon(gram) ** 0.25,
         )
@@ -72,7 +72,7 @@ def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Fa
     identity = jnp.eye(len(like), dtype=like.dtype)
     blank = (jnp.zeros((), like.dtype), like, identity), Factor(identity, like)
     start = _Pass(*blank, identity, identity, jnp.int32(0), jnp.array(True))
-    end = while_loop(lambda state: state.blurred & (state.count < _MOST_PASSES), refine, start)
+    end = while_loop(lambda state: state.blurred & (state.number < _MOST_PASSES), refine, start)
     return end.first, end.factor
 
 
@@ -81,7 +81,7 @@ class _Pass(NamedTuple):
     factor: Factor
     basis: Array
     inverse: Array
-    count: Array
+    number: Array
     blurred: Array
 
 

@@ -104,7 +104,7 @@ class _Local:
             onward, promised = linear.step, inner(linear.target, linear.target)
             # Where J promises a gain that Newton's step denies, a term of the Hessian has decided
             # that may itself come only from lying a little off the floor of a valley.
-            denied = linear.target**2 > decrement + eps**0.5 * point.cost + point.residual_noise**2
+            denied = linear.target**2 > decrement + eps**0.75 * point.cost + point.residual_noise**2
             # This is far enough above the rank tolerance that no rounding passes it.
             faint = linear.singular_values < eps**0.6
             weak = _involved(linear.singular_vectors, denied | (linear.singular_values == 0))

@@ -46,8 +46,9 @@ class Local(Protocol):
 class System(Protocol):
     """A linear solver. Its model is a pytree of arrays that only it reads."""
 
-    # An iterative solver knows Newton's step only when it is asked for a tight solve.
-    is_iterative: bool
+    @property
+    def is_iterative(self) -> bool:
+        """Whether it knows Newton's step only when it is asked for a tight solve."""
 
     @property
     def deepest_cut(self) -> Array | float:

@@ -22,6 +22,7 @@ class Trail(NamedTuple):
 
     step: Array  # its size, for each parameter
     change: Array  # the relative change in `Point.diagonal` over it
+    peak: Array  # the largest that the diagonal has ever been
     first_cost: Array
 
 
@@ -30,10 +31,17 @@ def default_tolerance(like: Array) -> float:
     return epsilon(like) ** 0.75
 
 
-def step_tolerance(tol: Array, quadratic: Array | bool = True) -> Array:
+def step_tolerance(tol: Array) -> Array:
     """How small the last step must be. Newton's step squares the error, so √tol suffices."""
-    tol = jnp.maximum(tol, epsilon(tol))
-    return jnp.where(quadratic, jnp.sqrt(tol), tol)
+    return jnp.sqrt(jnp.maximum(tol, epsilon(tol)))
+
+
+def loose_tolerance(tol: Array) -> Array:
+    """What a noisy function allows: progress that is lost in a noise of √eps leaves eps^¼.
+
+    In float32 that would leave a gain that shows, so it is held to one of about 10⁻⁵ of the cost.
+    """
+    return jnp.maximum(step_tolerance(tol), min(epsilon(tol) ** 0.25, 4e-3))
 
 
 def material_gain(point: Point, trail: Trail, is_least_squares: bool) -> Array:
@@ -64,8 +72,12 @@ def has_arrived(point: Point, trail: Trail, step: Array, decrement: Array, tau: 
 
 
 def steady(point: Point, trail: Trail, box: Box | None) -> Array:
-    """For each parameter, whether the last step left its curvature much as it was."""
-    return (trail.change < _STEADY) | ~free_coordinates(box, point.x, point.gradient)
+    """For each parameter, whether the last step left its curvature much as it was.
+
+    One that has lost nearly all of its influence never counts, since rounding may hide its change.
+    """
+    faded = point.diagonal < default_tolerance(point.x) * trail.peak
+    return ((trail.change < _STEADY) & ~faded) | ~free_coordinates(box, point.x, point.gradient)
 
 
 def loosely_held(point: Point, box: Box | None, tau: Array) -> Array:
@@ -80,8 +92,8 @@ def loosely_held(point: Point, box: Box | None, tau: Array) -> Array:
     return held & is_stationary(point, point.gradient**2 / point.diagonal, tau)
 
 
-def has_grown(x: Array, start: Array, factor: float) -> Array:
-    """For each entry, whether it is that many times its start. This only names a failure."""
+def has_grown(x: Array, start: Array, factor: float = 10) -> Array:
+    """For each entry, whether it is that many times its start: by default, another order."""
     return jnp.abs(x) / factor > jnp.where(start == 0, 1, jnp.abs(start))
 
 

@@ -5,23 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import epsilon, first_match
-from jaxlsq._linalg.box import Box, free_coordinates
+from jaxlsq._arrays import epsilon, first_match, positive_or_one
+from jaxlsq._linalg.box import free_coordinates
+from jaxlsq._problem.objective import Objective
 from jaxlsq._systems.interface import Survey
 from jaxlsq._systems.point import Point
-from jaxlsq._verdict.convergence import (
-    Trail,
-    has_arrived,
-    has_grown,
-    loosely_held,
-    settled,
-    steady,
-    step_tolerance,
-)
+from jaxlsq._verdict import convergence
+from jaxlsq._verdict.convergence import Trail, has_grown
+from jaxlsq._verdict.probes import Sweep
 from jaxlsq._verdict.status import Status
-
-# A parameter that the data do not hold, and that has grown this much, is on its way to infinity.
-_RUNAWAY = 10
 
 
 class Finding(NamedTuple):
@@ -31,75 +23,81 @@ class Finding(NamedTuple):
     arrived: Array  # Newton's step has nothing left to do
     nearly: Array  # the same, as far as a noisy function allows
     stationary: Array  # to that looser tolerance
-    suspect: Array  # flags the parameters that the model does not hold in place
-    singular: Array  # flags those that a higher cost on both sides would clear
-    doubtful: Array  # flags those that deserve a line of probes
-    unseen: Array  # flags those of which the model says nothing
-    flat: Array  # flags those that take part in a flat direction
+    doubtful: Array  # flags the parameters that deserve a line of probes
+    suspect: Array  # those of them that the model may not hold in place
+    singular: Array  # those that a cost which rises on both sides would clear
+    unseen: Array  # those of which the model says nothing
+    flat: Array  # those that take part in a flat direction
     nullity: Array  # the number of flat directions, and of parameters on their bounds
+    reach: Array  # a step along the least certain direction that would change the whole cost
     last_step: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Finding":
+        no, flags = jnp.array(False), jnp.zeros(x.shape, bool)
+        return cls(no, no, no, no, flags, flags, flags, flags, flags, jnp.int32(0), x, x)
 
 
 def examine(
-    point: Point, trail: Trail, survey: Survey, box: Box | None, tol: Array, fits: bool
+    objective: Objective, point: Point, trail: Trail, survey: Survey, tol: Array, doubt: Array
 ) -> Finding:
-    """`fits` is false for a scalar objective."""
-    eps, tau = epsilon(point.x), step_tolerance(tol, survey.quadratic)
+    """With `doubt`, every parameter is probed, whatever the model says."""
+    box, step, fits = objective.box, survey.step, objective.is_least_squares
     # Hard fits are ill-conditioned, and there Newton's step does less than square the error.
-    tau = jnp.minimum(tau, step_tolerance(tol) ** 1.25)
-    step, free = survey.step, free_coordinates(box, point.x, point.gradient)
-    arrived = survey.solved & has_arrived(point, trail, step, survey.decrement, tau)
-    flat = survey.idle | ((survey.flat > 0) & ~survey.negative & (survey.direction != 0))
-    unsteady = ~steady(point, trail, box) & ~flat
-    unseen = survey.idle | loosely_held(point, box, tau)
-    doubtful = survey.weak | flat | unsteady | unseen
+    tau = convergence.step_tolerance(tol) ** jnp.where(survey.quadratic, 1.25, tol.dtype.type(2))
+    arrived = survey.solved & convergence.has_arrived(point, trail, step, survey.decrement, tau)
 
     # A function may be noisier than its size suggests, as with an adaptive integrator or a
-    # cancellation inside it. Progress that is lost in a noise of √eps leaves a step of eps^¼.
-    loose = jnp.maximum(tau, eps**0.25)
-    extent = jnp.minimum(point.scaled_norm(point.x), jnp.sqrt(2 * jnp.abs(trail.first_cost)))
-    noise = 2 * point.residual_noise + min(eps**0.5, 1e-6) * extent
+    # cancellation inside it. That may cost half of the digits, but never more than all but six.
+    first_norm, loose = jnp.sqrt(2 * jnp.abs(trail.first_cost)), convergence.loose_tolerance(tol)
+    extent = jnp.minimum(point.scaled_norm(point.x), first_norm)
+    noise = 2 * point.residual_noise + min(epsilon(step) ** 0.5, 1e-6) * extent
     root = point.residual_norm <= noise
     stationary = jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise
     stationary = root | (survey.solved & stationary)
-    moving = ~settled(point, trail, step, loose)
+
+    free = free_coordinates(box, point.x, point.gradient)
+    moving = ~convergence.settled(point, trail, step, loose)
+    flat = survey.idle | ((survey.flat > 0) & ~survey.negative & (survey.direction != 0))
+    shaky = (survey.weak | ~convergence.steady(point, trail, box)) & free & ~flat
+    unseen = survey.idle | convergence.loosely_held(point, box, tau)
+    doubtful = flat | shaky | unseen | doubt
+    # A scalar objective, or a Hessian that is regular, can hold a parameter that has no slope.
+    singular = jnp.where(survey.idle, (survey.flat == 0) | (not fits), ~(moving | flat))
+    height = point.residual_norm if fits else jnp.maximum(point.residual_norm, first_norm)
     return Finding(
         regular=arrived & ~survey.negative & (survey.flat == 0) & ~jnp.any(doubtful),
         arrived=arrived,
         nearly=stationary & ~jnp.any(moving),
         stationary=stationary,
-        suspect=moving | survey.idle | unsteady,
-        singular=root | jnp.where(survey.idle, (survey.flat == 0) | (not fits), ~(moving | flat)),
         doubtful=doubtful | moving | (free & ~stationary),
+        suspect=moving | survey.idle | shaky,
+        singular=root | singular,
         unseen=unseen,
         flat=flat,
         nullity=jnp.where(jnp.any(flat), survey.flat + jnp.sum(~free, dtype=jnp.int32), 0),
-        last_step=jnp.where(arrived, survey.step, 0),
+        reach=survey.direction * positive_or_one(height),
+        last_step=jnp.where(arrived, step, 0),
     )
 
 
-def conclude(
-    x: Array, start: Array, finding: Finding, level: Array, higher: Array, nullity: Array
-) -> tuple[Array, Array]:
+def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Array, Array]:
     """The status of a point near which no probe was lower, and the parameters to name with it.
 
-    `level`, `higher` and `nullity` are what the probes saw. After a success, the parameters named
-    are those that the data do not determine.
+    After a success, the parameters named are those that the data do not determine.
     """
     # A parameter that changes the cost nowhere is harmless. One that changes it elsewhere, and is
-    # not held here, is stranded. So are those of a flat direction that J can see from elsewhere.
-    stranded = (finding.suspect & higher) | (finding.flat & (nullity < finding.nullity))
-    stranded &= level | ~finding.singular
-    # The probes cannot reach back from this far out.
+    # not held here, is stranded. So are those of a flat direction that J can see from elsewhere,
+    # or that have gone further out than the probes can reach back.
+    stranded = (finding.suspect & sweep.higher) | (finding.flat & (sweep.nullity < finding.nullity))
+    stranded &= sweep.level | ~finding.singular
     stranded |= finding.flat & has_grown(x, start, 1 / epsilon(x))
-    runaway = stranded & has_grown(x, start, _RUNAWAY)
     cases = [
-        (jnp.any(runaway), Status.DIVERGED),
-        (jnp.any(stranded & (level | finding.flat | finding.stationary)), Status.DEGENERATE),
+        (jnp.any(stranded & has_grown(x, start)), Status.DIVERGED),
+        (jnp.any(stranded & (sweep.level | finding.flat | finding.stationary)), Status.DEGENERATE),
         (jnp.any(stranded) | ~finding.stationary, Status.STALLED),
     ]
     status = first_match(cases, Status.CONVERGED)
-    named = jnp.where(jnp.any(stranded), stranded, finding.doubtful)
-    return status, jnp.where(
-        status == Status.CONVERGED, finding.flat | (finding.suspect & ~higher), named
-    )
+    at_fault = jnp.where(jnp.any(stranded), stranded, finding.doubtful)
+    undetermined = finding.flat | (finding.suspect & ~sweep.higher)
+    return status, jnp.where(status == Status.CONVERGED, undetermined, at_fault)
