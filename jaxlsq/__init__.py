@@ -3,6 +3,7 @@
 from jaxlsq import _moved, circle, plot
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
+from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.curve_fit import curve_fit
 from jaxlsq._api.fit import least_squares, minimize
 from jaxlsq._api.inspect import PointKind, classify, derivatives
@@ -39,6 +40,7 @@ __all__ = [
     "classify",
     "curve_fit",
     "derivatives",
+    "fit_counts",
     "least_squares",
     "linear_least_squares",
     "minimize",

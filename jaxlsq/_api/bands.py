@@ -1,7 +1,6 @@
 """`band`: the uncertainty of any function of the fitted parameters."""
 
 import functools
-import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.solution import Solution
 from jaxlsq._statistics.covariance import Statistics, safe_root
-from jaxlsq._statistics.student import two_sided_quantile
+from jaxlsq._statistics.student import normal_quantile, two_sided_quantile
 
 
 class Band(NamedTuple):
@@ -60,7 +59,8 @@ def band(
             measurement of it.
         sigma: For a prediction, what the new measurement's `sigma` would have been in the fit.
         absolute_sigma: Whether the fit's `sigma` is the true size of the noise. If not, the size
-            comes from the residuals, and the intervals use Student's t.
+            comes from the residuals, and the intervals use Student's t. It is implied for a fit
+            that was made with it, and for a likelihood.
     """
     check_choice("kind", kind, ("confidence", "prediction"))
     if not 0 < level < 1:
@@ -78,7 +78,8 @@ def band(
             for leaf, both in zip(leaves, output.complex, strict=True)
         ]
         noise = output.flatten(leaves, solution.cost.dtype)
-    return finished(_band(problem, solution.statistics, noise, float(level), bool(absolute_sigma)))
+    absolute = bool(absolute_sigma) or solution.statistics._deviance is not None
+    return finished(_band(problem, solution.statistics, noise, float(level), absolute))
 
 
 @functools.partial(jit_per_model, static_argnames=("level", "absolute"))
@@ -95,7 +96,7 @@ def _band(
         gross = quadratic(jnp.abs(stats._null), jnp.abs(rows))
         unknown = quadratic(stats._null, rows) > epsilon(value) ** 0.5 * gross
         if absolute:
-            reach: Any = statistics.NormalDist().inv_cdf((1 + level) / 2)
+            reach: Any = normal_quantile(level)
         else:
             unknown |= stats.dof <= 0
             reach = two_sided_quantile(level, jnp.maximum(stats.dof, 1), value.dtype)

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxlsq._api.run import run
 from jaxlsq._arguments.build import read_call
+from jaxlsq._arguments.inference import with_inference
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished
 from jaxlsq._problem.padding import padded
@@ -23,13 +24,16 @@ def least_squares(
     constraint_method: Any = None,
     fixed: Any = None,
     sigma: Any = None,
+    absolute_sigma: bool = False,
     mask: Any = None,
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
+    loss_axis: int | None = None,
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
     statistics: bool = False,
+    intervals: float | None = None,
     verbose: bool = False,
 ) -> Solution:
     """Minimise ½‖F‖², where F = `fun(x, *args)`.
@@ -65,15 +69,20 @@ def least_squares(
         fixed: Booleans shaped like `x0`, true for the parameters that keep their starting values.
             Where `x0` is a dict, a list of its keys works too.
         sigma: Divides the residuals: a number, one value for each, or their m × m covariance.
+        absolute_sigma: Whether `stderr`, `covariance` and the intervals take `sigma` as the true
+            size of the noise. If not, the size comes from the residuals.
         mask: True for the residuals that count. The data of the others may be NaN.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"`, `"arctan"`, `"tukey"`, or a function
             ρ(z). The cost becomes ½ Σ c² ρ(F²/c²), as in SciPy.
         f_scale: The c above: the size of residual at which the loss starts to soften.
+        loss_axis: An axis of the residuals, such as that of a point's coordinates. The loss then
+            acts on their length along it.
         tol: The relative accuracy wanted. The default is eps^¾ of the dtype.
         max_iterations: The most steps to try. The default is 1,000; five times that with `eq` or
             `ineq`, and twenty times for an optax optimiser.
         history: Whether to record the path in `solution.history`.
         statistics: Whether to compute `solution.statistics`.
+        intervals: A level such as 0.95, for profile-likelihood limits in `solution.intervals`.
         verbose: Whether to print a line for each iteration, through a host callback.
 
     Returns:
@@ -83,25 +92,29 @@ def least_squares(
         ValueError: An argument has the wrong shape or value.
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
     """
-    method = resolve_method(method)
-    problem, partition = read_call(
+    return fit(
         fun,
         x0,
         args,
+        method=method,
         bounds=bounds,
         eq=eq,
         ineq=ineq,
+        constraint_method=constraint_method,
         fixed=fixed,
         sigma=sigma,
+        known_noise=absolute_sigma,
         mask=mask,
         loss=loss,
         f_scale=f_scale,
-        preconditioner=getattr(method, "preconditioner", None),
+        loss_axis=loss_axis,
+        tol=tol,
+        max_iterations=max_iterations,
+        history=history,
+        statistics=statistics,
+        intervals=intervals,
+        verbose=verbose,
     )
-    problem = padded(problem)
-    settings = choose_settings(problem, method, constraint_method, statistics)
-    control = choose_control(problem, settings, tol, max_iterations, history, verbose)
-    return with_whole_start(finished(run(problem, control, settings)), partition, x0)
 
 
 def minimize(
@@ -118,12 +131,15 @@ def minimize(
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
+    statistics: bool = False,
+    intervals: float | None = None,
     verbose: bool = False,
 ) -> Solution:
     """Minimise the scalar `fun(x, *args)`.
 
     The arguments are those of `least_squares`. `method` is `"newton"`, `"newton-raphson"`, their
-    settings objects, or an optax optimiser.
+    settings objects, or an optax optimiser. `statistics` and `intervals` read `fun` as a negative
+    log-likelihood, so the covariance is the inverse of its Hessian.
 
     Example:
         >>> import jaxlsq
@@ -131,18 +147,50 @@ def minimize(
         >>> [round(float(v), 4) for v in (*nearest.x, nearest.multipliers.ineq)]
         [0.5, 0.5, 1.0]
     """
-    method = resolve_method(method)
-    problem, partition = read_call(
+    return fit(
         fun,
         x0,
         args,
         is_least_squares=False,
+        method=method,
         bounds=bounds,
         eq=eq,
         ineq=ineq,
+        constraint_method=constraint_method,
         fixed=fixed,
-        preconditioner=getattr(method, "preconditioner", None),
+        known_noise=True,
+        tol=tol,
+        max_iterations=max_iterations,
+        history=history,
+        statistics=statistics,
+        intervals=intervals,
+        verbose=verbose,
     )
-    settings = choose_settings(problem, method, constraint_method, statistics=False)
+
+
+def fit(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    known_noise: bool,
+    method: Any = "lm",
+    constraint_method: Any = None,
+    tol: Any = None,
+    max_iterations: Any = None,
+    history: bool = False,
+    statistics: Any = False,
+    intervals: Any = None,
+    verbose: bool = False,
+    **description: Any,
+) -> Solution:
+    """What the entry points share. `description` holds the options that define the problem."""
+    method = resolve_method(method)
+    preconditioner = getattr(method, "preconditioner", None)
+    problem, partition = read_call(fun, x0, args, preconditioner=preconditioner, **description)
+    if problem.is_least_squares:
+        problem = padded(problem)
+    settings = choose_settings(problem, method, constraint_method, statistics)
+    settings = with_inference(settings, problem, known_noise, intervals)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
     return with_whole_start(finished(run(problem, control, settings)), partition, x0)

@@ -18,8 +18,8 @@ from jaxlsq._lowering.remembered import REMEMBERED_MODELS
 from jaxlsq._lowering.solver import Solver
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
-from jaxlsq._results.solution import Multipliers, Solution
-from jaxlsq._statistics import covariance
+from jaxlsq._results.solution import Intervals, Multipliers, Solution
+from jaxlsq._statistics import covariance, profile
 from jaxlsq._verdict.status import Phase, Status
 
 
@@ -66,27 +66,33 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
     """With `light`, a fit that needs a stage that was left out has a negative status."""
     with own_arithmetic():
         plan = settings.plan(problem.is_least_squares)._replace(light=light)
-        if settings.statistics:
+        needs_errors = settings.statistics or settings.intervals is not None
+        if needs_errors:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
         result = solve(problem, control, plan)
         problem = gated(result.differentiable, problem)
         shaped = lambda x: problem.layout.unflatten(problem.expand(x))
-        history, stats, status = result.history, None, result.status
+        history, stats, intervals, status = result.history, None, None, result.status
         if history is not None:
             rows = jnp.where(
                 jnp.isnan(history.cost)[:, None], jnp.nan, jax.vmap(problem.expand)(history.x)
             )
             history = history._replace(x=jax.vmap(problem.layout.unflatten)(rows))
-        if settings.statistics:
-            x, cost = gated(result.differentiable, (result.x, result.cost))
-            stats = covariance.statistics(problem, x, cost, result.extra, settings.as_scipy, light)
-            stats = gated(result.differentiable, stats)
+            history = history._replace(cost=problem.reported(history.cost))
+        if needs_errors:
+            fit = gated(result.differentiable, result._replace(history=None, extra=None))
+            flags = settings.as_scipy, settings.known_noise, light
+            stats = covariance.statistics(problem, fit, result.extra, *flags)
+            stats, pending = gated(result.differentiable, stats), result.extra.inverse.pending
+            if (level := settings.intervals) is not None:
+                *ends, unfinished = profile.limits(problem, control, plan, fit, stats, level)
+                intervals, pending = Intervals(*map(shaped, ends)), pending | unfinished
             if light:
-                status = first_match([(result.extra.inverse.pending, Phase.CAREFUL)], status)
+                status = first_match([(pending, Phase.CAREFUL)], status)
         return Solution(
             x=shaped(result.x),
-            cost=result.cost,
+            cost=problem.reported(result.cost),
             success=result.status == Status.CONVERGED,
             status=status,
             iterations=result.iterations,
@@ -94,7 +100,8 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             violation=result.violation,
             multipliers=_multipliers(problem, result),
             history=history,
-            statistics=stats,
+            statistics=stats if settings.statistics else None,
+            intervals=intervals,
         )
 
 

@@ -14,7 +14,7 @@ from jaxlsq._arguments.broadcasting import warn_if_crossed
 from jaxlsq._arguments.length import check_length
 from jaxlsq._arguments.limits import box_of, fixed_fields
 from jaxlsq._arguments.overflow import warn_if_wrapped
-from jaxlsq._arguments.weighting import weights_of
+from jaxlsq._arguments.weighting import counts_of, loss_axis_of, weights_of
 from jaxlsq._arrays import is_traced, vary_along, varying_axes
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.layout import Layout, is_scalar, namespace
@@ -99,12 +99,14 @@ def _build(
     mask: Any = None,
     loss: Any = "linear",
     f_scale: Any = 1.0,
+    loss_axis: Any = None,
+    counts: Any = None,
     preconditioner: Callable[..., Any] | None = None,
     dtype: Any = None,
     start_name: str = "x0",
     will_be_solved: bool = True,
 ) -> Problem:
-    firm = inputs.float_types((x0, args))
+    firm = inputs.float_types((x0, args, counts))
     x0 = inputs.clean_parameters(x0, start_name)
     layout = Layout.of(x0)
     if not layout.size:
@@ -115,7 +117,7 @@ def _build(
 
     names = [name for name, function in functions.items() if function is not None]
     first = np.dtype(dtype or inputs.working_dtype(firm))
-    axes = varying_axes((x0, args, bounds, fixed, sigma, mask, f_scale))
+    axes = varying_axes((x0, args, bounds, fixed, sigma, mask, f_scale, counts))
     try:
         traced = {name: trace_one(name, first, axes) for name in names}
     except _FAILURES as error:
@@ -126,6 +128,8 @@ def _build(
         axes |= varying_axes(traced)
         traced = {name: trace_one(name, dtype, axes) for name in names}
     _check_outputs(traced, is_least_squares)
+    output = traced["fun"].program.output
+    gaps = gaps + [leaf for leaf in jax.tree.leaves(counts) if np.ma.is_masked(leaf)]
 
     problem = Problem(
         traced["fun"],
@@ -135,9 +139,13 @@ def _build(
         eq=traced.get("eq"),
         ineq=traced.get("ineq"),
         bounds=None if bounds is None else box_of(bounds, layout, dtype, is_least_squares),
-        weights=weights_of(sigma, mask, gaps, traced["fun"].program.output, dtype),
+        weights=weights_of(sigma, mask, gaps, output, dtype),
+        loss_axis=loss_axis_of(loss_axis, output),
         **fixed_fields(fixed, x0, layout),
     )
+    if counts is not None:
+        counts = counts_of(counts, problem.weights.mask, output, dtype)
+        problem = dataclasses.replace(problem, counts=counts)
     if will_be_solved:
         check_length(problem)
     if preconditioner is not None:

@@ -56,6 +56,8 @@ class Settings:
     statistics: bool = False
     as_scipy: bool = False  # the covariance that SciPy's curve_fit would give
     structure: Structure | None = None  # of J, where it is not treated as dense
+    known_noise: bool = False  # the errors are not scaled by the quality of the fit
+    intervals: float | None = None  # their level
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method

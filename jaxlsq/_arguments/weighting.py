@@ -1,5 +1,6 @@
-"""Checking and flattening `sigma` and `mask`."""
+"""Checking and flattening what describes the noise: `sigma`, `mask`, `counts` and `loss_axis`."""
 
+import numbers
 from typing import Any
 
 import jax.numpy as jnp
@@ -34,6 +35,35 @@ def weights_of(sigma: Any, mask: Any, gaps: list[Any], output: Layout, dtype: np
     elif not is_traced(sigma) and sigma.ndim == 0 and not sigma > 0:
         raise ValueError(f"sigma must be positive, not {sigma}.")
     return Weights(sigma=sigma, mask=mask)
+
+
+def counts_of(counts: Any, mask: Any, output: Layout, dtype: np.dtype) -> Any:
+    leaves = spread_over(counts, output, "counts", "the value of model")
+    if any(output.complex) or any(leaf.dtype.kind == "c" for leaf in leaves):
+        raise TypeError("counts, and the expectations that model returns, must be real.")
+    counts = output.flatten(leaves, dtype)
+    if not is_traced((counts, mask)):
+        invalid = ~((counts >= 0) & (counts < np.inf)) & (True if mask is None else mask)
+        if invalid.any():
+            raise ValueError(
+                f"counts must be finite and not negative, but one is {counts[invalid][0]}. Put a "
+                "background into the model in place of subtracting it, and use mask= to leave "
+                "bins out."
+            )
+    return counts
+
+
+def loss_axis_of(axis: Any, output: Layout) -> int | None:
+    if axis is None:
+        return None
+    if not isinstance(axis, numbers.Integral) or isinstance(axis, bool):
+        raise TypeError(f"loss_axis must be None or an integer, such as -1; got {axis!r}.")
+    if not all(-len(shape) <= int(axis) < len(shape) for shape in output.shapes):
+        raise ValueError(
+            f"loss_axis is {axis}, but the residuals have shapes {list(output.shapes)}. Return "
+            "arrays that have this axis, such as one with a row for each point."
+        )
+    return int(axis)
 
 
 def _flat_mask(mask: Any, gaps: list[Any], output: Layout) -> Any:

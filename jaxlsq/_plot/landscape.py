@@ -31,7 +31,7 @@ _GRID_POINTS = 151
 # Points evaluated at once, so that the memory is this multiple of the data's, not the grid's.
 _POINTS_AT_ONCE = 64
 # The options of `least_squares` that change the cost.
-_COST_OPTIONS = ("sigma", "mask", "loss", "f_scale")
+_COST_OPTIONS = ("sigma", "mask", "loss", "f_scale", "loss_axis")
 # About as many shades as the eye tells apart.
 _CONTOUR_LEVELS = 14
 _COST_COLOURS = ["#fffdf0", "#d9ecd9", "#a9cfe0"]

@@ -52,8 +52,3 @@ LOSSES: dict[str, Function] = {
     "arctan": mean_slope(jnp.arctan),
     "tukey": _tukey,
 }
-
-
-def soften(residuals: Array, ratio: Function, scale: Array) -> Array:
-    z = jnp.real(residuals * jnp.conj(residuals)) / scale**2
-    return residuals * jnp.sqrt(ratio(z))

@@ -84,6 +84,9 @@ def padded(problem: Problem) -> Problem:
     weights = problem.weights
     if weights.covariance_factor is not None or problem.preconditioner is not None:
         return problem
+    # A vector may be padded in pieces, and a loss along it would then act on each piece.
+    if problem.loss_axis is not None and min(map(len, problem.fun.program.output.shapes)) < 2:
+        return problem
     if not is_eager() or not all(map(is_on_one_device, jax.tree.leaves(problem))):
         return problem
     if (padding := _padding_of(problem.fun.program)) is None:
@@ -101,6 +104,8 @@ def padded(problem: Problem) -> Problem:
         if (stretched := known[shapes]) is None:
             return problem
         parts["own_loss"] = stretched.with_operands_of(loss, residuals)
+    if problem.counts is not None:
+        parts["counts"] = _taken(problem.counts, residuals, 0)
     sigma, mask = weights.sigma, weights.mask
     counted: Any = is_true if mask is None else is_true & np.asarray(mask)[residuals]
     weights = Weights(

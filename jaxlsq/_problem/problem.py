@@ -13,9 +13,10 @@ from jaxlsq._arrays import Function, epsilon, is_inexact, largest
 from jaxlsq._jaxprs import jaxpr_of
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
+from jaxlsq._problem.deviance import EMPTY_BIN_OFFSET, deviance_residuals
 from jaxlsq._problem.layout import Layout
 from jaxlsq._problem.linearity import linear_parameters
-from jaxlsq._problem.losses import LOSSES, mean_slope, soften
+from jaxlsq._problem.losses import LOSSES, mean_slope
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.tables import guess_tables
@@ -47,6 +48,8 @@ class Problem:
     own_loss: Traced | None = None  # the user's ρ, in place of a named one
     f_scale: Array | None = None  # None for the linear loss
     preconditioner: Traced | None = None  # of the parameters, a vector and a shift
+    loss_axis: int | None = _static(None)  # the loss acts on the residuals' length along it
+    counts: Array | None = None  # Poisson counts, of which `fun` gives the expectations
 
     @property
     def size(self) -> int:
@@ -116,6 +119,11 @@ class Problem:
         return self.eq is not None or self.ineq is not None
 
     @property
+    def is_likelihood(self) -> bool:
+        """Whether the cost is a negative log-likelihood, whose own curvature gives the errors."""
+        return not self.is_least_squares or self.counts is not None
+
+    @property
     def is_equality(self) -> np.ndarray:
         """A flag for each row of `constraints`."""
         sizes = [0 if part is None else part.program.output.size for part in (self.eq, self.ineq)]
@@ -141,11 +149,41 @@ class Problem:
         return _as_real(self.softened(self.weighted(x)))
 
     def softened(self, weighted: Array) -> Array:
+        if self.counts is not None:
+            # A masked bin becomes a count that its expectation meets exactly.
+            pair = (weighted, self.counts)
+            if (mask := self.weights.mask) is not None:
+                pair = jnp.where(mask, weighted, 1), jnp.where(mask, self.counts, 1)
+            return deviance_residuals(*pair)
         if self.f_scale is None:
             return weighted
+        z = self.squared_lengths(weighted) / self.f_scale**2
+        return weighted * jnp.sqrt(self.loss_ratio(z))
+
+    def loss_ratio(self, z: Array) -> Array:
+        """ρ(z)/z."""
         if (rho := self.own_loss) is not None:
-            return soften(weighted, mean_slope(lambda z: rho([z])[0]), self.f_scale)
-        return soften(weighted, LOSSES[self.loss], self.f_scale)
+            return mean_slope(lambda z: rho([z])[0])(z)
+        return LOSSES[self.loss](z)
+
+    def squared_lengths(self, weighted: Array) -> Array:
+        """For each residual, the square of what the loss acts on: itself, or its whole group."""
+        squares = jnp.real(weighted * jnp.conj(weighted))
+        if self.loss_axis is None:
+            return squares
+        output = self.fun.program.output.as_real()
+        sums = [
+            jnp.broadcast_to(jnp.sum(leaf, self.loss_axis, keepdims=True), leaf.shape)
+            for leaf in output.leaves(squares)
+        ]
+        return output.flatten(sums, squares.dtype)
+
+    def reported(self, cost: Array) -> Array:
+        """The cost without the constant that keeps the residuals of empty bins smooth."""
+        if self.counts is None:
+            return cost
+        empty = jnp.sum(self.counted & (self.counts == 0)).astype(cost.dtype)
+        return cost - empty * (EMPTY_BIN_OFFSET / 2)
 
     def _precondition(self, x: Array, vector: Array, shift: Array) -> Array:
         assert self.preconditioner is not None

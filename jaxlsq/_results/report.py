@@ -97,7 +97,8 @@ def parameters(solution: Any) -> Iterator[Parameter]:
         undetermined, sides = marked & success, (below != 0, above != 0)
         if stderr is not None:
             # With no degrees of freedom every error is infinite, for want of the noise's size.
-            undetermined = undetermined | (np.isinf(stderr) & np.asarray(stats.dof > 0) & success)
+            has_scale = (np.asarray(stats.dof) > 0) | (stats._deviance is not None)
+            undetermined = undetermined | (np.isinf(stderr) & has_scale & success)
             # The covariance holds a parameter on its bound still, which is no measure of its error.
             stderr = np.where((sides[0] | sides[1]) & (stderr == 0), np.nan, stderr)
             stderr = np.where(undetermined & ~np.isinf(stderr), np.inf, stderr)

@@ -80,7 +80,8 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
         truth: The true parameters, shaped like one fit's `x`, or like `solutions.x` where each fit
             has its own.
         level: The confidence level. An interval is `x ± t · stderr`, with Student's t for that
-            fit's degrees of freedom. One that is undefined counts as a miss.
+            fit's degrees of freedom, or the normal quantile for noise of known size. One that is
+            undefined counts as a miss.
 
     Returns:
         The `Summary`.
@@ -110,7 +111,8 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
         errors = jax.tree.map(np.subtract, x, _true_values(truth, solutions.x, success))
         bias = jax.tree.map(_mean, errors)
         if (stats := solutions.statistics) is not None:
-            t = _student(np.asarray(stats.dof)[success], level)
+            dof = np.asarray(stats.dof)[success]
+            t = _student(dof if stats._deviance is None else np.full(len(dof), np.inf), level)
             coverage = jax.tree.map(lambda e, s: _coverage(e, kept(s), t), errors, stats.stderr)
     return Summary(
         count=success.size,

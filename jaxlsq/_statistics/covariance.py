@@ -17,6 +17,7 @@ from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
 from jaxlsq._problem.layout import Layout, namespace
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.problem import Problem
+from jaxlsq._statistics.robust import huber_variance, loss_derivatives
 
 # Squaring a matrix this often raises it to the power 64, which gives its largest eigenvalue to
 # within n^(1/128), and far closer unless the next is equal to it.
@@ -33,15 +34,17 @@ class Statistics:
 
     Attributes:
         covariance: `unscaled_covariance` times `reduced_chi2`, for noise of unknown size. Under a
-            robust loss the factor is Huber's instead.
-        unscaled_covariance: (JᵀJ)⁻¹ of the weighted residuals, for a `sigma` known in size.
+            robust loss the factor is Huber's instead. With `absolute_sigma`, and for a likelihood,
+            there is no factor.
+        unscaled_covariance: (JᵀJ)⁻¹ of the weighted residuals, for a `sigma` known in size. For
+            a likelihood it is the inverse of the cost's Hessian.
         stderr: The roots of the diagonal of `covariance`, shaped like `x`. For a complex
             parameter, its real and imaginary parts are the errors of those parts.
         correlation: The covariance scaled to a unit diagonal.
         rank: The number of free directions that the data determine.
         condition: The condition number of J with unit columns. Infinite if J lacks rank.
-        dof: The residuals that count, less `rank`.
-        reduced_chi2: Twice the cost over `dof`.
+        dof: The residuals that count, less `rank`. Zero after `minimize`.
+        reduced_chi2: Twice the cost over `dof`. NaN after `minimize`.
     """
 
     covariance: Array
@@ -126,7 +129,10 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
         active = active._replace(free=free)
     objective = Objective(residuals=(_residuals(problem, x, as_scipy),), box=box)
     rows, wanted = active.jacobian(problem.constraints, x), jnp.all(jnp.isfinite(x))
-    inverse = invert_at(objective, x, active.free, rows, None, wanted, plan.light)
+    bend = None
+    if problem.is_likelihood:
+        objective, bend = problem.objective, _bend_of_constraints(problem, result)
+    inverse = invert_at(objective, x, active.free, rows, bend, wanted, plan.light)
     parts = 1 + any(problem.fun.program.output.complex)
     count = parts * jnp.sum(problem.counted, dtype=jnp.int32)
     # `curve_fit` has nowhere to return the condition number, so it need not wait for that.
@@ -136,10 +142,10 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
 
 def statistics(
     problem: Problem,
-    x: Array,
-    cost: Array,
+    fit: Answer,
     factorisation: Factorisation,
     as_scipy: bool,
+    known_noise: bool,
     light: bool,
 ) -> Statistics:
     """All of it is differentiable, so an error bar can be an objective.
@@ -147,15 +153,17 @@ def statistics(
     A `light` program is never differentiated, and is spared tracing what only a derivative needs.
     """
     active, inverse, condition, count = factorisation
-    unscaled = inverse.saddle.inverse
+    x, cost, unscaled = fit.x, problem.reported(fit.cost), inverse.saddle.inverse
     if not light:
-        unscaled = _unscaled_covariance(problem, x, active, inverse.saddle, as_scipy)
+        unscaled = _unscaled_covariance(problem, fit, active, inverse.saddle, as_scipy)
     unscaled = (unscaled + unscaled.T) / 2
-    dof = count - inverse.rank
+    dof = count - inverse.rank if problem.is_least_squares else jnp.zeros_like(count)
     spare = jnp.maximum(dof, 1).astype(x.dtype)
     variance = chi2 = 2 * cost / spare
-    if problem.f_scale is not None and not as_scipy:
-        variance = _huber_variance(problem, x, inverse.rank, spare)
+    if known_noise:
+        variance = jnp.ones_like(chi2)
+    elif problem.f_scale is not None and not as_scipy:
+        variance = huber_variance(problem, x, inverse.rank, spare)
 
     def expand(matrix: Array) -> Array:
         rows = jax.vmap(lambda row: problem.expand(row, jnp.zeros_like(problem.parameters)))
@@ -164,7 +172,7 @@ def statistics(
     unscaled, null = expand(unscaled), expand(inverse.null)
     spreads, loose = diagonal(unscaled), diagonal(null) > 0
     # With no degrees of freedom left, the data say nothing of the noise.
-    unknown = loose | ((dof <= 0) & (spreads > 0))
+    unknown = loose if known_noise else loose | ((dof <= 0) & (spreads > 0))
     roots = jnp.sqrt(positive_or_one(spreads))
     correlation = rescaled(unscaled, roots)
     correlation = jnp.where(_crossed(loose), jnp.nan, correlation)
@@ -176,10 +184,11 @@ def statistics(
         rank=inverse.rank,
         condition=jnp.where(jnp.any(loose), jnp.inf, condition),
         dof=dof,
-        reduced_chi2=jnp.where(dof > 0, chi2, jnp.inf),
+        reduced_chi2=jnp.where(dof > 0, chi2, jnp.inf if problem.is_least_squares else jnp.nan),
         _determined=unscaled,
         _null=null,
         _variance=variance,
+        _deviance=2 * cost if known_noise else None,
     )
 
 
@@ -205,17 +214,29 @@ def _residuals(problem: Problem, x: Array, as_scipy: bool) -> Term:
     """Those whose Jacobian gives the covariance. SciPy weights them by the loss's curvature."""
     if problem.f_scale is None or not as_scipy:
         return problem.measured
-    weights = jnp.sqrt(jnp.maximum(_loss_derivatives(problem, x)[1].ravel(), epsilon(x)))
+    weights = jnp.sqrt(jnp.maximum(loss_derivatives(problem, x)[1].ravel(), epsilon(x)))
     return problem.measured.then(lambda residuals: weights * residuals)
 
 
 def _unscaled_covariance(
-    problem: Problem, x: Array, active: Active, saddle: Saddle, as_scipy: bool
+    problem: Problem, fit: Answer, active: Active, saddle: Saddle, as_scipy: bool
 ) -> Array:
-    """(JᵀJ)⁻¹ along the active constraints. `saddle` gives the value, and J only the derivative."""
+    """The inverse of JᵀJ, or of a likelihood's Hessian, along the active constraints.
+
+    `saddle` gives the value, and the matrix made here only the derivative.
+    """
+    x = fit.x
     clean = problem.without_masked_nans(lax.stop_gradient(x))
-    columns = _residuals(clean, x, as_scipy).jacobian(x)[1]
-    gram, rows = columns @ columns.T, active.jacobian(problem.constraints, x)
+    rows = active.jacobian(problem.constraints, x)
+    if problem.is_likelihood:
+        outer, inner = clean.objective.terms[0].modes.second or (jax.jacfwd, jax.jacfwd)
+        gram = outer(inner(clean.objective.cost))(x)
+        if len(rows):
+            pull = lambda x: fit.multipliers @ problem.constraints(x)
+            gram += outer(inner(pull))(x)
+    else:
+        columns = _residuals(clean, x, as_scipy).jacobian(x)[1]
+        gram = columns @ columns.T
 
     def apply(pair: Pair) -> Pair:
         step, pull = active.keep(pair)
@@ -228,28 +249,11 @@ def _unscaled_covariance(
     return jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
 
 
-def _loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """ψ and ψ′, the loss's slope and curvature, with a row of ψ′ for each of real and imaginary."""
-    weighted = problem.without_masked_nans(lax.stop_gradient(x)).weighted(x)
-    slope = lambda r: jax.grad(lambda r: _square(problem.softened(r)) / 2)(r).conj()
-    turns = (1, 1j) if jnp.iscomplexobj(weighted) else (1,)
-    bends = [jax.jvp(slope, (weighted,), (jnp.full_like(weighted, t),))[1] / t for t in turns]
-    return slope(weighted), jnp.real(jnp.stack(bends))
-
-
-def _huber_variance(problem: Problem, x: Array, rank: Array, dof: Array) -> Array:
-    """K² [Σψ²/dof] / [mean ψ′]², with K Huber's correction for small samples."""
-    slope, bend = _loss_derivatives(problem, x)
-    counted = problem.counted
-    count = len(bend) * jnp.sum(counted).astype(x.dtype)
-    mean = jnp.sum(jnp.where(counted, bend, 0)) / count
-    spread = jnp.sum(jnp.where(counted, (bend - mean) ** 2, 0)) / count
-    correction = 1 + rank.astype(x.dtype) / count * spread / mean**2
-    return correction**2 * _square(slope) / dof / mean**2
-
-
-def _square(values: Array) -> Array:
-    return jnp.sum(jnp.real(values * values.conj()))
+def _bend_of_constraints(problem: Problem, fit: Answer) -> Array:
+    """What curved constraints add to the Hessian of the Lagrangian."""
+    if not len(fit.multipliers):
+        return jnp.zeros((len(fit.x), len(fit.x)), fit.x.dtype)
+    return problem.constraints.weighted_hessian(fit.x, fit.multipliers)
 
 
 def _condition(inverse: Inverse) -> Array:
