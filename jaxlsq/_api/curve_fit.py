@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._api.run import run
-from jaxlsq._arguments import inputs
+from jaxlsq._arguments import errors_in_x, inputs
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arguments.curve_data import advice_on_times, as_floats, data_of, start_of
 from jaxlsq._arguments.limits import Sides
@@ -47,6 +47,7 @@ def curve_fit(
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
+    sigma_x: Any = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
@@ -69,6 +70,8 @@ def curve_fit(
         jac: Accepted and not used: JAX supplies the exact Jacobian.
         full_output: Whether to return `infodict`, `mesg` and `ier` as well.
         nan_policy: `"raise"`, or `"omit"` to leave out the points that hold NaN.
+        sigma_x: The standard deviations of `xdata`, zero where it is exact. The fit is then an
+            orthogonal distance regression, and `fvec` ends with the shifts of x over `sigma_x`.
         **kwargs: `maxfev` or `max_nfev`; `ftol`, `xtol` and `gtol`, of which the smallest is the
             `tol`; `verbose`; and `loss`, `f_scale`, `fixed`, `mask`, `eq` and `ineq` as in
             `least_squares`, the last two as functions of the vector of parameters.
@@ -92,6 +95,8 @@ def curve_fit(
         raise ValueError("Method 'lm' takes no bounds in SciPy. Leave method out, or use 'trf'.")
     x, y, sigma, mask = data_of(xdata, ydata, sigma, kwargs.get("mask"), check_finite, nan_policy)
     kwargs["mask"] = mask
+    if sigma_x is not None:
+        sigma_x = errors_in_x.deviations_of(sigma_x, x, y, sigma, mask)
     like_leastsq = method == "lm" or (method is None and not bounded)
     all_free = kwargs.get("fixed") is None and kwargs.get("eq") is None
     solver = resolve_method("lm" if method in _SCIPY_METHODS else method)
@@ -103,8 +108,12 @@ def curve_fit(
                 options[key] = lambda p, *_, constraint=options[key]: constraint(p)
         options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "dtype": dtype}
         predictors, measured = as_floats((x, y), dtype)
-        problem = _problem_of(f, start, predictors, measured, options)
-        points = problem.fun.program.output.as_real().size
+        if sigma_x is None:
+            problem = _problem_of(f, start, predictors, measured, options)
+        else:
+            misfit = lambda p, x, y: _misfit(f(x, *p), y)
+            problem = errors_in_x.problem_of(misfit, start, predictors, measured, sigma_x, options)
+        points = problem.fun.program.output.as_real().size - (0 if sigma_x is None else x.size)
         if like_leastsq and all_free and len(start) > points:
             raise TypeError(
                 f"The {len(start)} parameters must not outnumber the {points} data points."
@@ -112,7 +121,8 @@ def curve_fit(
         return problem
 
     def solve(problem: Problem) -> tuple[Solution, Any]:
-        settings = choose_settings(problem, solver, None, statistics=True)
+        chosen = solver if sigma_x is None else errors_in_x.method_for(problem, solver, len(start))
+        settings = choose_settings(problem, chosen, None, statistics=True)
         settings = dataclasses.replace(settings, as_scipy=True)
         tol = min((kwargs[key] for key in _TOLERANCES if kwargs.get(key) is not None), default=None)
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
@@ -121,7 +131,7 @@ def curve_fit(
         fvec = _weighted_residuals(problem, solution.x) if full_output else None
         return finished((solution, fvec))
 
-    if not is_traced((x, y, start, sigma, bounds, kwargs)):
+    if not is_traced((x, y, start, sigma, sigma_x, bounds, kwargs)):
         with jax.enable_x64(True):
             problem = build(np.dtype(np.float64))
             # The model may still close over a traced value.
@@ -133,11 +143,11 @@ def curve_fit(
                     fvec = fvec[problem.weights.mask]
                 if not solution.success and (advice := advice_on_times(xdata)):
                     raise ValueError(advice)
-                return _concrete_results(solution, fvec, absolute_sigma, like_leastsq)
+                return _concrete_results(solution, len(start), fvec, absolute_sigma, like_leastsq)
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
     solution, fvec = solve(build(dtype))
-    estimates = _estimates(solution, absolute_sigma)
+    estimates = _estimates(solution, len(start), absolute_sigma)
     popt, pcov = (jnp.where(solution.success, part, jnp.nan) for part in estimates)
     if fvec is None:
         return popt, pcov
@@ -201,20 +211,22 @@ def _weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
     return problem.weighted(problem.unknowns(problem.layout.flatten([popt], problem.start.dtype)))
 
 
-def _estimates(solution: Solution, absolute_sigma: bool) -> tuple[Any, Any]:
+def _estimates(solution: Solution, count: int, absolute_sigma: bool) -> tuple[Any, Any]:
+    """Those of the `count` parameters of the model, which any shifts of x follow."""
     stats = solution.statistics
     assert stats is not None
-    return solution.x, stats.unscaled_covariance if absolute_sigma else stats.covariance
+    covariance = stats.unscaled_covariance if absolute_sigma else stats.covariance
+    return solution.x[:count], covariance[:count, :count]
 
 
 def _concrete_results(
-    solution: Solution, fvec: Any, absolute_sigma: bool, like_leastsq: bool
+    solution: Solution, count: int, fvec: Any, absolute_sigma: bool, like_leastsq: bool
 ) -> tuple[Any, ...]:
     if solution.status == Status.NON_FINITE and not like_leastsq:
         raise ValueError(f"Residuals are not finite in the initial point. {solution.message}")
     if not solution.success:
         raise RuntimeError(f"Optimal parameters not found: {solution.message}")
-    popt, pcov = _estimates(solution, absolute_sigma)
+    popt, pcov = _estimates(solution, count, absolute_sigma)
     if not np.all(np.isfinite(pcov)):
         from scipy.optimize import OptimizeWarning
 
