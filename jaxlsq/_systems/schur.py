@@ -25,7 +25,7 @@ from jaxlsq._systems.point import Point
 
 # The factors are those of the matrix plus eps to this power of its diagonal. That is well above the
 # rounding in the Schur complement, so a singular matrix has them too.
-_FLOOR = 0.6
+_FLOOR = 0.75
 # If rounding still leaves no factors, the floor is raised by this much until it does.
 _FLOOR_GROWTH = 100
 
