@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from jaxlsq import LevenbergMarquardt, least_squares
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._problem.groups import find_groups
+from tests.problems.data import data_folder
+from tests.problems.structured import traces, two_decays
 
 SCHUR = LevenbergMarquardt(linear_solver="schur")
 T = np.linspace(0, 4, 12)
@@ -18,7 +21,7 @@ def decays(p, y):
     return p["gain"][:, None] * jnp.exp(-p["rate"] * T) + p["offset"][:, None] - y
 
 
-def traces(count):
+def few_traces(count):
     rng = np.random.default_rng(0)
     truth = {"gain": rng.uniform(1, 2, count), "offset": rng.normal(size=count), "rate": 1.3}
     y = np.asarray(decays(truth, 0.05 * rng.normal(size=(count, len(T)))))
@@ -50,7 +53,7 @@ def guess(fun, start, *args):
 
 
 def test_the_groups_are_found_in_any_arrangement_and_not_in_a_graph():
-    start, y = traces(30)
+    start, y = few_traces(30)
     assert guess(decays, start, y) == ((30, 2), [(1, 1)])
     flat = lambda x, y: decays({"rate": x[0], "gain": x[1::2], "offset": x[2::2]}, y).ravel()
     assert guess(flat, np.ones(61), y) == ((30, 2), [(1, 1)])
@@ -64,25 +67,115 @@ def test_the_groups_are_found_in_any_arrangement_and_not_in_a_graph():
 
 
 def test_constraints_are_refused():
-    start, y = traces(5)
+    start, y = few_traces(5)
     with pytest.raises(ValueError, match="not eq or ineq"):
         least_squares(decays, start, (y,), method=SCHUR, eq=lambda p, y: p["rate"] - 1)
 
 
+def dense_answers(fun, fit, args, free=True):
+    """What is left of the Gauss–Newton step at a fit, and the covariance, by NumPy."""
+    x, unravel = ravel_pytree(fit.x)
+    flat = lambda x: fun(unravel(x), *args).ravel()
+    free = np.broadcast_to(free, x.shape)
+    residuals, jacobian = np.asarray(flat(x)), np.asarray(jax.jit(jax.jacfwd(flat))(x))[:, free]
+    inverse, covariance = np.linalg.inv(jacobian.T @ jacobian), np.zeros((len(x), len(x)))
+    covariance[np.ix_(free, free)] = inverse
+    return inverse @ (residuals @ jacobian), covariance
+
+
+def assert_dense(fun, fit, args, free=True):
+    step, covariance = dense_answers(fun, fit, args, free)
+    stats = fit.statistics
+    assert fit.success and np.abs(step).max() < 1e-8 and stats.rank == len(step)
+    expected = np.sqrt(np.diag(covariance) * stats.reduced_chi2)
+    assert_allclose(ravel_pytree(stats.stderr)[0], expected, rtol=1e-7)
+    return covariance
+
+
+@pytest.mark.collection
+def test_the_errors_of_200_traces_are_the_dense_ones():
+    start, args = traces(200, points=30)
+    fit = least_squares(two_decays, start, args, method=SCHUR, statistics=True)
+    covariance, stats = assert_dense(two_decays, fit, args), fit.statistics
+    assert stats.names == ("rates[0]", "rates[1]") and stats.dof == 6000 - 602
+    assert_allclose(stats.unscaled_covariance, covariance[400:402, 400:402], rtol=1e-8)
+    gram = np.linalg.inv(covariance)
+    unit = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    assert_allclose(stats.condition, np.linalg.cond(unit) ** 0.5, rtol=0.15)
+
+
+@pytest.mark.collection
+def test_a_large_fit_has_every_error_and_flags_what_is_undetermined():
+    start, (t, y) = traces(6000, points=12)
+    counted = np.ones(y.shape, bool)
+    counted[7], counted[8, 2:] = False, False
+    fit = least_squares(two_decays, start, (t, y), mask=counted, statistics=True)
+    stats = fit.statistics
+    assert fit.success and stats.covariance.shape == (2, 2) and stats.rank == 18_002 - 4
+    assert np.flatnonzero(~np.isfinite(stats.stderr["fast"])).tolist() == [7, 8]
+    assert np.all(np.abs(fit.x["rates"] - np.array([3, 0.7])) < 4 * stats.stderr["rates"])
+    assert "rates" in stats.names[0] and "CONVERGED" in str(fit)
+
+
+@pytest.mark.collection
+def test_musr():
+    detector, x, y, sigma = np.loadtxt(
+        data_folder("spectra") / "musr.csv", delimiter=",", skiprows=1
+    ).T
+
+    def asymmetry(p, detector, x, y):
+        wave = jnp.cos(2 * np.pi * p["f"] * x + p["phase"][detector])
+        return (
+            p["c"][detector] + p["a"][detector] * jnp.exp(-((p["s"] * x) ** 2)) * wave - y
+        ) / sigma
+
+    start = {"s": 0.2, "f": 1.0, "c": np.zeros(4), "a": np.full(4, 0.2), "phase": np.zeros(4)}
+    args = detector.astype(int), x, y
+    fit = least_squares(asymmetry, start, args, method=SCHUR, statistics=True)
+    assert_dense(asymmetry, fit, args)
+    assert fit.statistics.names == ("f", "s")
+    assert_allclose([fit.cost, fit.x["f"]], [2251.683667, 1.366299], rtol=1e-6)
+    assert_allclose(fit.statistics.unscaled_covariance[0, 0] ** 0.5, 5.8387e-5, rtol=1e-4)
+
+
+@pytest.mark.collection
+def test_linked_blocks_in_any_order_with_fixed_parameters():
+    start, args = scores()
+    fixed = {"judges": np.zeros((14, 4), bool), "items": np.zeros((20, 2), bool), "drift": False}
+    fixed["judges"][0] = True
+    fit = least_squares(crossed, start, args, method=SCHUR, fixed=fixed, statistics=True)
+    covariance = assert_dense(crossed, fit, args, ~np.asarray(ravel_pytree(fixed)[0]))
+    assert_allclose(fit.statistics.unscaled_covariance, covariance[:41, :41], rtol=1e-6)
+
+
+@pytest.mark.collection
+def test_a_wrong_guess_falls_back():
+    start, y = few_traces(9)
+    leaky = lambda p, y: decays(p, y) + 0.3 * jnp.roll(p["gain"], 1)[:, None] * T
+    y = y + 0.3 * np.roll(y[:, 0] - y[:, -1], 1)[:, None] * T
+    fit = least_squares(leaky, start, (y,), method=SCHUR, statistics=True)
+    assert_dense(leaky, fit, (y,))
+
+
 @pytest.mark.collection
 def test_bounds_mask_loss_fixed_and_a_gradient():
-    start, y = traces(9)
+    start, y = few_traces(9)
     mask = np.arange(y.size).reshape(y.shape) % 11 != 0
-    options = {"mask": mask, "loss": "huber", "f_scale": 0.05, "bounds": {"gain": (0, 1.8)}}
-    options["fixed"] = {"offset": np.arange(9) == 1}
+    options = {"mask": mask, "loss": "soft_l1", "f_scale": 0.05, "bounds": {"gain": (0, 1.8)}}
+    options |= {"fixed": {"offset": np.arange(9) == 1}, "method": SCHUR}
 
-    def summary(y, method):
-        fit = least_squares(decays, start, (y,), method=method, **options)
-        return fit.x["rate"] + fit.x["gain"].sum(), fit
+    def rate(y):
+        fit = least_squares(decays, start, (y,), **options)
+        return fit.x["rate"], fit
 
-    (slopes, fit), (dense_slopes, dense) = (
-        jax.grad(summary, has_aux=True)(np.where(mask, y, np.nan), m) for m in (SCHUR, "lm")
-    )
-    assert fit.success and dense.success and np.any(fit.x["gain"] == 1.8)
-    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-8), fit.x, dense.x)
-    assert_allclose(slopes, dense_slopes, atol=1e-7)
+    slopes, fit = jax.grad(rate, has_aux=True)(np.where(mask, y, np.nan))
+    x, unravel = ravel_pytree(fit.x)
+    cost = lambda x, y: jnp.sum(mask * 0.05 * jnp.hypot(0.05, decays(unravel(x), y)))
+    both = lambda x, y: (jax.grad(cost)(x, y), *jax.jacfwd(jax.grad(cost), (0, 1))(x, y))
+    gradient, hessian, mixed = map(np.asarray, jax.jit(both)(x, y))
+    pressed = np.asarray(x == 1.8)
+    free = ~pressed & (np.arange(19) != 10)
+    assert fit.success and x[10] == 0 and pressed.any() and np.all(gradient[pressed] < 0)
+    assert_allclose(gradient[free], 0, atol=1e-10)
+    expected = -np.tensordot(np.linalg.inv(hessian[np.ix_(free, free)])[-1], mixed[free], 1)
+    assert_allclose(slopes, expected, atol=1e-8)

@@ -67,6 +67,10 @@ def band(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     if not isinstance(solution, Solution) or solution.statistics is None:
         raise ValueError("solution must come from a fit with statistics=True.")
+    if solution.statistics._rows is not None:
+        raise ValueError(
+            "A band needs the covariance of every parameter, and this solution's covers only some."
+        )
     if jnp.ndim(solution.cost):
         raise ValueError("solution holds a batch of fits. Use jax.vmap over band.")
     problem = build_problem(fun, solution.x, args, dtype=solution.cost.dtype, will_be_solved=False)

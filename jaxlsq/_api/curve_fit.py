@@ -124,6 +124,10 @@ def curve_fit(
         chosen = solver if sigma_x is None else errors_in_x.method_for(problem, solver, len(start))
         settings = choose_settings(problem, chosen, None, statistics=True)
         settings = dataclasses.replace(settings, as_scipy=True)
+        if chosen is not solver and settings.coverage is not None:
+            # These groups have passed a trial, and in a batch every fit would pay for a fallback.
+            coverage = settings.coverage._replace(falls_back=False)
+            settings = dataclasses.replace(settings, coverage=coverage)
         tol = min((kwargs[key] for key in _TOLERANCES if kwargs.get(key) is not None), default=None)
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
         control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))

@@ -19,7 +19,7 @@ from jaxlsq._lowering.solver import Solver
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
 from jaxlsq._results.solution import Intervals, Multipliers, Solution
-from jaxlsq._statistics import covariance, profile
+from jaxlsq._statistics import covariance, eliminated, profile
 from jaxlsq._verdict.status import Phase, Status
 
 
@@ -67,7 +67,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
     with own_arithmetic():
         plan = settings.plan(problem.is_least_squares)._replace(light=light)
         needs_errors = settings.statistics or settings.intervals is not None
-        if needs_errors:
+        if needs_errors and settings.coverage is None:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
         result = solve(problem, control, plan)
@@ -82,6 +82,12 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             history = history._replace(cost=problem.reported(history.cost))
         if needs_errors:
             fit = gated(result.differentiable, result._replace(history=None, extra=None))
+        if settings.coverage is not None:
+            options = settings.coverage, settings.as_scipy, settings.known_noise
+            stats = gated(
+                result.differentiable, eliminated.statistics(problem, fit, plan, *options)
+            )
+        elif needs_errors:
             flags = settings.as_scipy, settings.known_noise, light
             stats = covariance.statistics(problem, fit, result.extra, *flags)
             stats, pending = gated(result.differentiable, stats), result.extra.inverse.pending

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlsq._arguments.elimination import elimination_for
+from jaxlsq._arguments.elimination import coverage_for, elimination_for
 from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
@@ -17,6 +17,7 @@ from jaxlsq._problem.layout import is_scalar, namespace
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import derivative_modes
+from jaxlsq._statistics.eliminated import Coverage
 from jaxlsq._systems.interface import Structure
 from jaxlsq._systems.schur import Schur
 from jaxlsq._verdict.convergence import default_tolerance
@@ -58,6 +59,7 @@ class Settings:
     structure: Structure | None = None  # of J, where it is not treated as dense
     known_noise: bool = False  # the errors are not scaled by the quality of the fit
     intervals: float | None = None  # their level
+    coverage: Coverage | None = None  # of the statistics, where they come from eliminated groups
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method
@@ -109,7 +111,12 @@ def choose_settings(
     _check_method_suits(problem, method)
     matrix_free = _is_matrix_free(problem, method)
     elimination = elimination_for(problem, method, matrix_free)
-    if statistics:
+    coverage = None
+    if statistics and elimination is not None:
+        dense_fits = _dense_bytes(problem) <= _MOST_DENSE_BYTES
+        small = dense_fits and problem.size <= _LARGEST_DENSE
+        coverage = coverage_for(problem, method, elimination, dense_fits, small)
+    if statistics and coverage is None:
         instead = (
             "Leave it off. For the variance of a few quantities, differentiate them by the data."
         )
@@ -126,6 +133,7 @@ def choose_settings(
         matrix_free,
         bool(statistics),
         structure=elimination,
+        coverage=coverage,
     )
 
 

@@ -12,6 +12,7 @@ from jaxlsq._arrays import epsilon, positive_or_one, vary_like
 from jaxlsq._driver.answer import Answer, Plan
 from jaxlsq._driver.implicit import Active, active_at
 from jaxlsq._driver.inverse import Inverse, invert_at
+from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.dense import diagonal, product, rescaled
 from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
 from jaxlsq._problem.layout import Layout, namespace
@@ -27,7 +28,7 @@ _SQUARINGS = 6
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Statistics:
-    """The uncertainty of a fit. The matrices follow the flattened parameters.
+    """The uncertainty of a fit. The matrices follow the flattened parameters, as `names` does.
 
     A parameter that the data do not determine has an infinite variance. One that is fixed or at
     an active bound has none, and active constraints remove the directions that they forbid.
@@ -62,11 +63,18 @@ class Statistics:
     _variance: Array = dataclasses.field(repr=False)
     # Twice the cost where that is a negative log-likelihood, and None for noise of unknown size.
     _deviance: Array | None = dataclasses.field(default=None, repr=False)
+    # The flat parameter behind each row of the matrices, and None where they cover them all.
+    _rows: Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def names(self) -> tuple[str, ...]:
         """A label for each row of the matrices."""
-        return tuple(Layout.of(self.stderr, np.ndim(self.rank)).names())
+        names = tuple(Layout.of(self.stderr, np.ndim(self.rank)).names())
+        if self._rows is None:
+            return names
+        # Every fit of a batch has the same rows.
+        rows = np.asarray(self._rows).ravel()[: np.shape(self._rows)[-1]]
+        return tuple(names[row] for row in rows)
 
     @property
     def aic(self) -> Array:
@@ -120,24 +128,44 @@ class Factorisation(NamedTuple):
     residuals: Array  # the number of real ones that carry weight
 
 
+class Unscaled(NamedTuple):
+    """The inverse of the curvature, with the fixed parameters in their places."""
+
+    matrix: Array
+    null: Array  # as in `Inverse`
+    spreads: Array  # the diagonal, for every parameter even where the matrices cover only some
+    loose: Array  # flags the parameters that are not determined
+    rank: Array
+    condition: Array
+    residuals: Array
+
+
+def free_for_errors(problem: Problem, fit: Answer, as_scipy: bool) -> Array:
+    box = problem.box
+    if as_scipy and box is not None:
+        # SciPy takes no notice of active bounds.
+        return box.lower < box.upper
+    return free_coordinates(box, fit.x, fit.gradient)
+
+
+def counted_residuals(problem: Problem) -> Array:
+    parts = 1 + any(problem.fun.program.output.complex)
+    return parts * jnp.sum(problem.counted, dtype=jnp.int32)
+
+
 def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> Factorisation:
     x, box = result.x, problem.box
     active = active_at(problem, result, plan._replace(schedule=None))
-    if as_scipy:
-        # SciPy takes no notice of active bounds.
-        free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
-        active = active._replace(free=free)
-    objective = Objective(residuals=(_residuals(problem, x, as_scipy),), box=box)
+    active = active._replace(free=free_for_errors(problem, result, as_scipy))
+    objective = Objective(residuals=(residuals_for_errors(problem, x, as_scipy),), box=box)
     rows, wanted = active.jacobian(problem.constraints, x), jnp.all(jnp.isfinite(x))
     bend = None
     if problem.is_likelihood:
         objective, bend = problem.objective, _bend_of_constraints(problem, result)
     inverse = invert_at(objective, x, active.free, rows, bend, wanted, plan.light)
-    parts = 1 + any(problem.fun.program.output.complex)
-    count = parts * jnp.sum(problem.counted, dtype=jnp.int32)
     # `curve_fit` has nowhere to return the condition number, so it need not wait for that.
     condition = jnp.zeros((), x.dtype) if as_scipy else _condition(inverse)
-    return Factorisation(active, inverse, condition, count)
+    return Factorisation(active, inverse, condition, counted_residuals(problem))
 
 
 def statistics(
@@ -152,43 +180,66 @@ def statistics(
 
     A `light` program is never differentiated, and is spared tracing what only a derivative needs.
     """
+    unscaled = unscaled_by(problem, fit, factorisation, as_scipy, light)
+    return assemble(problem, fit, unscaled, as_scipy, known_noise)
+
+
+def unscaled_by(
+    problem: Problem, fit: Answer, factorisation: Factorisation, as_scipy: bool, light: bool
+) -> Unscaled:
     active, inverse, condition, count = factorisation
-    x, cost, unscaled = fit.x, problem.reported(fit.cost), inverse.saddle.inverse
+    matrix = inverse.saddle.inverse
     if not light:
-        unscaled = _unscaled_covariance(problem, fit, active, inverse.saddle, as_scipy)
-    unscaled = (unscaled + unscaled.T) / 2
-    dof = count - inverse.rank if problem.is_least_squares else jnp.zeros_like(count)
-    spare = jnp.maximum(dof, 1).astype(x.dtype)
-    variance = chi2 = 2 * cost / spare
-    if known_noise:
-        variance = jnp.ones_like(chi2)
-    elif problem.f_scale is not None and not as_scipy:
-        variance = huber_variance(problem, x, inverse.rank, spare)
+        matrix = _unscaled_covariance(problem, fit, active, inverse.saddle, as_scipy)
 
     def expand(matrix: Array) -> Array:
         rows = jax.vmap(lambda row: problem.expand(row, jnp.zeros_like(problem.parameters)))
         return rows(rows(matrix).T)
 
-    unscaled, null = expand(unscaled), expand(inverse.null)
-    spreads, loose = diagonal(unscaled), diagonal(null) > 0
+    matrix, null = expand((matrix + matrix.T) / 2), expand(inverse.null)
+    return Unscaled(
+        matrix, null, diagonal(matrix), diagonal(null) > 0, inverse.rank, condition, count
+    )
+
+
+def assemble(
+    problem: Problem,
+    fit: Answer,
+    unscaled: Unscaled,
+    as_scipy: bool,
+    known_noise: bool,
+    rows: np.ndarray | None = None,
+) -> Statistics:
+    """`rows` are the flat parameters that the matrices cover, if not all of them."""
+    matrix, null, spreads, loose, rank, condition, count = unscaled
+    x, cost = fit.x, problem.reported(fit.cost)
+    dof = count - rank if problem.is_least_squares else jnp.zeros_like(count)
+    spare = jnp.maximum(dof, 1).astype(x.dtype)
+    variance = chi2 = 2 * cost / spare
+    if known_noise:
+        variance = jnp.ones_like(chi2)
+    elif problem.f_scale is not None and not as_scipy:
+        variance = huber_variance(problem, x, rank, spare)
+
     # With no degrees of freedom left, the data say nothing of the noise.
     unknown = loose if known_noise else loose | ((dof <= 0) & (spreads > 0))
-    roots = jnp.sqrt(positive_or_one(spreads))
-    correlation = rescaled(unscaled, roots)
-    correlation = jnp.where(_crossed(loose), jnp.nan, correlation)
+    covered = lambda values: values if rows is None else values[rows]
+    roots = jnp.sqrt(positive_or_one(covered(spreads)))
+    correlation = jnp.where(_crossed(covered(loose)), jnp.nan, rescaled(matrix, roots))
     return Statistics(
-        covariance=_with_infinite(variance * unscaled, unknown),
-        unscaled_covariance=_with_infinite(unscaled, loose),
+        covariance=_with_infinite(variance * matrix, covered(unknown)),
+        unscaled_covariance=_with_infinite(matrix, covered(loose)),
         stderr=problem.layout.unflatten(jnp.where(unknown, jnp.inf, safe_root(variance * spreads))),
         correlation=jnp.where(jnp.eye(len(roots), dtype=bool), 1, correlation),
-        rank=inverse.rank,
+        rank=rank,
         condition=jnp.where(jnp.any(loose), jnp.inf, condition),
         dof=dof,
         reduced_chi2=jnp.where(dof > 0, chi2, jnp.inf if problem.is_least_squares else jnp.nan),
-        _determined=unscaled,
+        _determined=matrix,
         _null=null,
         _variance=variance,
         _deviance=2 * cost if known_noise else None,
+        _rows=None if rows is None else jnp.asarray(rows, jnp.int32),
     )
 
 
@@ -210,7 +261,7 @@ def _with_infinite(covariance: Array, unknown: Array) -> Array:
     return jnp.where(both, jnp.inf, jnp.where(_crossed(unknown), 0, covariance))
 
 
-def _residuals(problem: Problem, x: Array, as_scipy: bool) -> Term:
+def residuals_for_errors(problem: Problem, x: Array, as_scipy: bool) -> Term:
     """Those whose Jacobian gives the covariance. SciPy weights them by the loss's curvature."""
     if problem.f_scale is None or not as_scipy:
         return problem.measured
@@ -235,7 +286,7 @@ def _unscaled_covariance(
             pull = lambda x: fit.multipliers @ problem.constraints(x)
             gram += outer(inner(pull))(x)
     else:
-        columns = _residuals(clean, x, as_scipy).jacobian(x)[1]
+        columns = residuals_for_errors(clean, x, as_scipy).jacobian(x)[1]
         gram = columns @ columns.T
 
     def apply(pair: Pair) -> Pair:
