@@ -8,9 +8,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlsq._arrays import choose, epsilon, positive_or_one
+from jaxlsq._arrays import choose, epsilon, positive_or_one, vary_like
 from jaxlsq._descent.kinks import Kinks
 from jaxlsq._descent.state import Run
 from jaxlsq._descent.task import Outcome, Task
@@ -137,7 +137,10 @@ class Stepper:
             solve = lambda free, held: local.solve(damping * metric + pin, free, held)
             return step_within(box, point.x, point.gradient, solve)
 
-        step, quality = task.rule.step(minimiser, damping)
+        stride = lambda: task.rule.step(minimiser, damping)
+        # Among many parameters no probe is corrected, so the solve for that is spared.
+        stay = lambda: vary_like(point.x, (jnp.zeros_like(point.x), jnp.zeros_like(point.cost)))
+        step, quality = lax.cond(probing, stay, stride) if task.is_crowded else stride()
         slope, bend = local.forecast(step, damping * metric, quality)
         predicted, solved = slope - bend / 2, quality > 0
         survey = local.survey(step, tight & solved)

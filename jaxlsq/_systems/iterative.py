@@ -85,7 +85,11 @@ class _Local:
         convex = jnp.array(False) if self.sketch.convex is None else self.sketch.convex
         direction, bend = self._negative_curvature(solved & arrived & ~convex)
         idle = self.free & (point.diagonal == 0)
-        direction, bend = choose(bend < 0, (direction, bend), (step, decrement))
+        # The probes move the idle parameters. Any that have settled must stay out of that line, or
+        # the rise that they cause would be laid to the idle ones.
+        unsettled = weak | (jnp.abs(step) > eps**0.25 * jnp.abs(point.x)) | ~jnp.any(idle)
+        onward = jnp.where(unsettled | ~(solved & arrived), step, 0)
+        direction, bend = choose(bend < 0, (direction, bend), (onward, decrement))
         return Survey(
             step=step,
             decrement=decrement,
