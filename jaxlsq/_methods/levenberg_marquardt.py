@@ -22,8 +22,9 @@ class LevenbergMarquardt:
 
     Attributes:
         linear_solver: `"cholesky"` works from sums over the data, and is as accurate as QR.
-            `"qr"` stores J and never forms JᵀJ. `"cg"` stores neither. `"auto"` is `"cholesky"`
-            up to 1,000 parameters and `"cg"` beyond.
+            `"qr"` stores J and never forms JᵀJ. `"cg"` stores neither. `"schur"` eliminates many
+            small groups of parameters. `"auto"` is `"cholesky"` up to 1,000 parameters, and beyond
+            that chooses by the structure that it finds.
         scaling: Whether D follows the parameters' scales, which makes the fit independent of
             their units. With `False`, D = I.
         initial_damping: The first μ.
