@@ -11,6 +11,7 @@ from jaxlsq._plot.estimates import draw_estimates
 from jaxlsq._plot.fits import draw_circle, draw_fit
 from jaxlsq._plot.history import draw_history
 from jaxlsq._plot.landscape import draw_contours, draw_cost
+from jaxlsq._plot.profile import draw_profile
 
 __all__ = [
     "draw_circle",
@@ -19,4 +20,5 @@ __all__ = [
     "draw_estimates",
     "draw_fit",
     "draw_history",
+    "draw_profile",
 ]

@@ -182,6 +182,34 @@ def test_fit_with_band_and_residuals():
     assert_allclose(ax.figure.axes[-1].lines[-1].get_ydata(), y - offset - slope * x)
 
 
+@pytest.mark.parametrize(
+    ("model", "popt"),
+    [(lambda x, a, k: a * np.exp(-k * x), [2.0, 0.5]), (lambda x, power: x**power, [1.5])],
+)
+def test_a_fit_in_the_form_of_curve_fit(model, popt):
+    x, pcov = np.linspace(1, 3, 6), np.diag([0.01, 0][: len(popt)])
+    ax = plot.draw_fit(model, (popt, pcov), x, model(x, *popt))
+    at, curve = line(ax, "fit").get_data()
+    assert_allclose(curve, model(at, *popt))
+    at, edge = ax.collections[-1].get_paths()[0].vertices.T
+    slope = model(at, popt[0] + 1e-20j, *popt[1:]).imag / 1e-20
+    reach = scipy.stats.t.ppf(0.975, 6 - len(popt)) * 0.1 * slope
+    assert_allclose(np.abs(edge - model(at, *popt)), reach, atol=1e-10)
+
+
+@pytest.mark.collection
+def test_profile():
+    # With b free to follow, the cost rises by a²/2.
+    residual = lambda p: jnp.stack([p["a"], p["b"] - p["a"] * p["c"]])
+    options = {"fixed": ["c"], "bounds": {"a": (-1, None)}, "absolute_sigma": True}
+    solution = jaxlsq.least_squares(residual, dict.fromkeys("abc", 1.0), intervals=0.95, **options)
+    ax = plot.draw_profile(residual, solution, parameter="a", **options)
+    a, rise = line(ax, "profile").get_data()
+    assert_allclose(rise, a**2 / 2, atol=1e-12)
+    assert_allclose([a[0], a[-1]], [-1, 1.5 * 1.959964], rtol=1e-6)
+    assert_allclose(ax.patches[0].get_bbox().intervalx, [-1, 1.959964], rtol=1e-6)
+
+
 def test_a_fit_is_smooth_on_a_logarithmic_axis():
     x = np.logspace(-1, 5, 50)
     at, _ = line(plot.draw_fit(straight, solved(np.ones(2)), x, x, level=None), "fit").get_data()

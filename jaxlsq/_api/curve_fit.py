@@ -14,8 +14,9 @@ from jaxlsq._arguments import errors_in_x, inputs
 from jaxlsq._arguments.build import build_problem
 from jaxlsq._arguments.curve_data import advice_on_times, as_floats, data_of, start_of
 from jaxlsq._arguments.limits import Sides
+from jaxlsq._arguments.numpy_model import built_for
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._arrays import finished, is_traced
+from jaxlsq._arrays import finished, is_traced, own_arithmetic
 from jaxlsq._lowering.remembered import jit_per_model
 from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
@@ -52,9 +53,9 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
 
-    Write `f` with `jax.numpy`. With concrete data the fit is made in float64 whatever JAX's
-    setting, and a failure raises. Under `jit`, `vmap` or `grad` it follows the inputs' dtype, and
-    a failed fit is NaN.
+    Write `f` with `jax.numpy`, or with NumPy and the common functions of `scipy.special`. With
+    concrete data the fit is made in float64 whatever JAX's setting, and a failure raises. Under
+    `jit`, `vmap` or `grad` it follows the inputs' dtype, and a failed fit is NaN.
 
     Args:
         f: The model.
@@ -77,7 +78,8 @@ def curve_fit(
             `least_squares`, the last two as functions of the vector of parameters.
 
     Returns:
-        `popt` and `pcov`; with `full_output`, also `infodict` (`nfev` and `fvec`), `mesg`, `ier`.
+        `popt` and `pcov`; with `full_output`, also `infodict` (`nfev`, `fvec` and, where SciPy
+        gives them, `fjac`, `ipvt` and `qtf`), `mesg` and `ier`.
 
     Raises:
         ValueError: The data are empty or not finite, or the arguments do not agree.
@@ -108,11 +110,14 @@ def curve_fit(
                 options[key] = lambda p, *_, constraint=options[key]: constraint(p)
         options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "dtype": dtype}
         predictors, measured = as_floats((x, y), dtype)
-        if sigma_x is None:
-            problem = _problem_of(f, start, predictors, measured, options)
-        else:
-            misfit = lambda p, x, y: _misfit(f(x, *p), y)
-            problem = errors_in_x.problem_of(misfit, start, predictors, measured, sigma_x, options)
+
+        def problem_for(model: Callable[..., Any]) -> Problem:
+            if sigma_x is None:
+                return _problem_of(model, start, predictors, measured, options, model is f)
+            misfit = lambda p, x, y: _misfit(model(x, *p), y)
+            return errors_in_x.problem_of(misfit, start, predictors, measured, sigma_x, options)
+
+        problem = built_for(f, problem_for, start)
         points = problem.fun.program.output.as_real().size - (0 if sigma_x is None else x.size)
         if like_leastsq and all_free and len(start) > points:
             raise TypeError(
@@ -147,7 +152,13 @@ def curve_fit(
                     fvec = fvec[problem.weights.mask]
                 if not solution.success and (advice := advice_on_times(xdata)):
                     raise ValueError(advice)
-                return _concrete_results(solution, len(start), fvec, absolute_sigma, like_leastsq)
+                results = _concrete_results(
+                    solution, len(start), fvec, absolute_sigma, like_leastsq
+                )
+                if full_output and like_leastsq and sigma_x is None:
+                    with jax.core.eval_context():
+                        results[2].update(_factors_of_minpack(problem, solution.x))
+                return results
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
     solution, fvec = solve(build(dtype))
@@ -172,9 +183,12 @@ def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
 
 
 def _problem_of(
-    f: Callable[..., Any], start: Any, x: Any, y: Any, options: dict[str, Any]
+    f: Callable[..., Any], start: Any, x: Any, y: Any, options: dict[str, Any], is_plain: bool
 ) -> Problem:
-    """`xdata` is traced if the model allows, since new values of it then never compile again."""
+    """`xdata` is traced if the model allows, since new values of it then never compile again.
+
+    A model that is not plain JAX code keeps `xdata` as it is, so that NumPy can work on it.
+    """
 
     def build(residuals: Callable[..., Any], **args: Any) -> Problem:
         names = {"start_name": "p0", "arg_names": tuple(args)}
@@ -186,6 +200,8 @@ def _problem_of(
             model = f(x, *p)
         return _misfit(model, y)
 
+    if not is_plain:
+        return build(lambda p, y: _misfit(f(x, *p), y), ydata=y)
     try:
         return build(lambda p, x, y: _misfit(f(x, *p), y), xdata=x, ydata=y)
     except (TypeError, IndexError, AttributeError) as error:
@@ -213,6 +229,28 @@ def _misfit(model: Any, y: Any) -> Any:
 @jit_per_model
 def _weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
     return problem.weighted(problem.unknowns(problem.layout.flatten([popt], problem.start.dtype)))
+
+
+@jit_per_model
+def _jacobian(problem: Problem, popt: jax.Array) -> tuple[jax.Array, jax.Array]:
+    x = problem.unknowns(problem.layout.flatten([popt], problem.start.dtype))
+    with own_arithmetic():
+        return problem.without_masked_nans(x).objective.residuals[0].jacobian(x)
+
+
+def _factors_of_minpack(problem: Problem, popt: np.ndarray) -> dict[str, np.ndarray]:
+    """J[:, ipvt] = QR, with Rᵀ at the front of `fjac`, and the first entries of QᵀF in `qtf`."""
+    # Imported here, since it would add noticeably to the package's own import time.
+    from scipy.linalg import qr
+
+    residuals, columns = map(np.asarray, _jacobian(problem, popt))
+    if (mask := problem.weights.mask) is not None:
+        kept = np.resize(mask, len(residuals))
+        residuals, columns = residuals[kept], columns[:, kept]
+    q, r, order = qr(columns.T, mode="economic", pivoting=True, check_finite=False)
+    fjac = np.zeros_like(columns)
+    fjac[:, : len(r)] = r.T
+    return {"fjac": fjac, "ipvt": order, "qtf": q.T @ residuals}
 
 
 def _estimates(solution: Solution, count: int, absolute_sigma: bool) -> tuple[Any, Any]:

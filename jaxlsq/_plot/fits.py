@@ -15,6 +15,7 @@ from jaxlsq._plot.arguments import (
     checked_points,
     label_with_status,
 )
+from jaxlsq._plot.models import curve_of, solution_of
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
 from jaxlsq._results.solution import Solution
 
@@ -61,7 +62,7 @@ def draw_circle(
 
 def draw_fit(
     model: Callable[..., Any],
-    solution: Solution,
+    solution: Solution | tuple[Any, ...],
     x: Any,
     y: Any,
     *,
@@ -76,8 +77,10 @@ def draw_fit(
     shows y − model, and carries the label of the horizontal axis.
 
     Args:
-        model: The curve `model(parameters, x)`, for a vector `x` of any length.
-        solution: One fit, made with `statistics=True` unless `level` is `None`.
+        model: The curve `model(parameters, x)`, for a vector `x` of any length. With one vector
+            of parameters, `model(x, *parameters)` as `curve_fit` takes it works too.
+        solution: One fit, made with `statistics=True` unless `level` is `None`. Or `(popt, pcov)`
+            from `curve_fit`.
         x: The positions of the data, a vector.
         y: The measurements.
         sigma: Their error bars: a number, or one value for each.
@@ -88,8 +91,10 @@ def draw_fit(
     Returns:
         The axes that hold the curve.
     """
-    check_single(solution, "solution")
     x, y = checked_points(x, y)
+    if isinstance(solution, tuple):
+        solution = solution_of(solution, int(np.isfinite(x + y).sum()))
+    check_single(solution, "solution")
     if not np.isfinite(x).any():
         raise ValueError("x holds no finite value, so there is no range to draw the curve over.")
     if sigma is not None:
@@ -102,8 +107,10 @@ def draw_fit(
     dense = np.quantile(x[np.isfinite(x)], np.linspace(0, 1, CURVE_POINTS))
     fine = np.union1d(dense, np.linspace(dense[0], dense[-1], CURVE_POINTS))
 
+    call = curve_of(model, solution, x, y)
+
     def curve(parameters: Any, at: np.ndarray) -> Array:
-        values = jnp.asarray(model(parameters, jnp.asarray(at, solution.cost.dtype)))
+        values = jnp.asarray(call(parameters, at))
         if values.shape not in ((), at.shape):
             raise ValueError(f"model must return one value for each x, not shape {values.shape}.")
         return jnp.broadcast_to(values, at.shape)
@@ -111,7 +118,9 @@ def draw_fit(
     fitted, residuals = curve(solution.x, fine), y - np.asarray(curve(solution.x, x))
     interval = None
     if level is not None:
-        interval = band(curve, solution, (fine,), level=level, absolute_sigma=absolute_sigma)
+        interval = band(
+            lambda p: curve(p, fine), solution, level=level, absolute_sigma=absolute_sigma
+        )
 
     ax = axes_or_new(ax)
     # Thin bars, so that dense data do not hide the curve.
