@@ -66,6 +66,17 @@ def test_the_groups_are_found_in_any_arrangement_and_not_in_a_graph():
     assert guess(lambda p: jnp.diff(p["x"]) - p["drift"], {"x": np.ones(99), "drift": 0.0}) is None
 
 
+def test_residuals_that_follow_the_groups_in_turn_are_recognised():
+    def run(fun):
+        problem = build_problem(fun, start, (y,))
+        return find_groups(problem.fun.program, problem.layout, insist=False).run
+
+    start, y = few_traces(30)
+    assert run(decays) == len(T)
+    assert run(lambda p, y: decays(p, y).T) == 1
+    assert run(lambda p, y: decays(p, y)[::-1]) == 0
+
+
 def test_constraints_are_refused():
     start, y = few_traces(5)
     with pytest.raises(ValueError, match="not eq or ineq"):

@@ -108,14 +108,19 @@ def inverse_roots(blocks: Array) -> Array:
     return (table[:, size:] / jnp.sqrt(table[rows, rows])[:, None]).transpose(2, 0, 1)
 
 
+def column_numbers(tables: Tables) -> tuple[np.ndarray, Array]:
+    """A number for each column of the groups and each shared parameter, and each coordinate's."""
+    (count, width), shared = tables.indices[0].shape, tables.indices[1].size
+    columns = np.arange(width + shared, dtype=np.int32)
+    return columns, tables.join([jnp.tile(columns[:width], count), jnp.asarray(columns[width:])])
+
+
 def from_products(tables: Tables, apply: Function, like: Array) -> Arrow:
     """Read the matrix off one product for each column of the groups and each shared parameter.
 
     No two groups meet, so moving one column of them all gives that column of every block.
     """
-    (count, width), shared = tables.indices[0].shape, tables.indices[1].size
-    columns = np.arange(width + shared, dtype=np.int32)
-    column = tables.join([jnp.tile(columns[:width], count), jnp.asarray(columns[width:])])
+    width, (columns, column) = tables.indices[0].shape[1], column_numbers(tables)
     product = lambda index: tables.split(
         apply(vary_like(like, (column == index).astype(like.dtype)))
     )

@@ -34,6 +34,8 @@ class Groups:
 
     own: np.ndarray  # a row for each group
     shared: tuple[np.ndarray, ...]  # a residual touches at most one row of each
+    # If the residuals go to the groups in turn, this many at a time. Otherwise zero.
+    run: int = 0
 
     @property
     def is_linked(self) -> bool:
@@ -49,10 +51,14 @@ def find_groups(program: Program, layout: Layout, insist: bool) -> Groups | None
     known = _found(program)
     if (layout, insist) not in known:
         candidates = [] if any(layout.complex) else _candidates(program, layout)
-        passed = list(filter(_trial(program, layout), candidates)) if candidates else []
+        runs = list(map(_trial(program, layout), candidates)) if candidates else []
+        passed = [table for table, run in zip(candidates, runs, strict=True) if run is not None]
         groups = _arranged(passed, layout.size, program.output.size, insist)
         if groups is None and insist:
             groups = _arranged(candidates, layout.size, program.output.size, insist)
+        if groups is not None:
+            run = next(run for t, run in zip(candidates, runs, strict=True) if t is groups.own)
+            groups = dataclasses.replace(groups, run=run or 0)
         known[layout, insist] = groups
     return known[layout, insist]
 
@@ -108,14 +114,14 @@ def _arranged(tables: list[np.ndarray], size: int, rows: int, insist: bool) -> G
     return None
 
 
-def _trial(program: Program, layout: Layout) -> Callable[[np.ndarray], bool]:
-    """A test of whether no residual responds to both halves of a table's rows."""
+def _trial(program: Program, layout: Layout) -> Callable[[np.ndarray], int | None]:
+    """Gives None if a residual responds to both halves of a table's rows, and else the `run`."""
     types = program.closed.in_avals
     # On made-up data a loop might never end, and a callback might do anything.
     unsafe = any(name in ("while", "ffi_call") or "callback" in name for name in program.primitives)
     plain = all(isinstance(kind.dtype, np.dtype) and kind.sharding.mesh.empty for kind in types)
     if unsafe or not plain or program.closed.effects or not program.modes.forward:
-        return lambda table: True
+        return lambda table: 0
     random, count = np.random.default_rng(0), program.parameter_count
     # Indices of 0 and 1 are in range for any table, and small positive numbers suit most models.
     made_up = lambda kind: random.uniform(0.1, 0.9, kind.shape) + 0.5 * (kind.dtype.kind in "biu")
@@ -137,9 +143,19 @@ def _trial(program: Program, layout: Layout) -> Callable[[np.ndarray], bool]:
         moved = np.concatenate([image for image in images if image.dtype != jax.dtypes.float0])
         return np.isfinite(moved) & (moved != 0)
 
-    def passes(table: np.ndarray) -> bool:
+    def run_of(table: np.ndarray) -> int | None:
         half = random.random(len(table)) < 0.5
         half[:2] = True, False
-        return not np.any(responding(table[half]) & responding(table[~half]))
+        first, second = responding(table[half]), responding(table[~half])
+        if np.any(first & second):
+            return None
+        # Most residuals must have answered, or the pattern of the few may be chance.
+        if len(first) % len(table) or np.mean(first | second) < 0.5:
+            return 0
+        for run in (len(first) // len(table), 1):
+            expected = np.resize(np.repeat(half, run), len(first))
+            if not np.any(np.where(expected, second, first)):
+                return run
+        return 0
 
-    return passes
+    return run_of

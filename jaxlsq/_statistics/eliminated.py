@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlsq._driver.answer import Answer, Plan
 from jaxlsq._driver.implicit import gated
-from jaxlsq._linalg.arrow import Arrow, from_products
+from jaxlsq._linalg.arrow import Arrow
 from jaxlsq._linalg.arrow_inverse import condition, invert
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._problem.objective import Objective
@@ -96,9 +96,8 @@ def _curvature(
     clean = problem.without_masked_nans(lax.stop_gradient(x))
     if problem.is_likelihood:
         operators = structure.elimination(clean.objective)
-        apply = operators.hessian(x)
-        arrow = from_products(operators.halves, apply, x)
-        return arrow, operators.halves, arrow.matches(operators.halves, apply)
+        arrow, matched = operators.full(x, operators.hessian(x), exact=True)
+        return arrow, operators.halves, matched
     operators = structure.elimination(Objective((residuals_for_errors(clean, x, as_scipy),)))
     arrow, matched = operators.gram(x)
     return arrow, operators.halves, matched

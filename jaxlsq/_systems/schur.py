@@ -16,8 +16,9 @@ from jax import Array, lax
 from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like, while_loop
 from jaxlsq._linalg.arrow import Arrow, Factors, factorise, from_products, from_rows
 from jaxlsq._linalg.blocks import Part, Tables
+from jaxlsq._problem.aligned import Aligned
 from jaxlsq._problem.groups import Groups
-from jaxlsq._problem.objective import Objective
+from jaxlsq._problem.objective import Objective, stacked
 from jaxlsq._problem.operators import Operators, Sketch, diagonal_of_gram
 from jaxlsq._systems.interface import Local, System
 from jaxlsq._systems.iterative import Iterative, inverse
@@ -60,7 +61,9 @@ class Schur:
         )
         halves = Tables([own, np.vstack(list(map(widen, shared)))], size)
         tables = Tables([own, *shared], size)
-        return Elimination(objective, tables, halves=halves, is_linked=groups.is_linked)
+        return Elimination(
+            objective, tables, halves=halves, is_linked=groups.is_linked, run=groups.run
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,14 +72,25 @@ class Elimination(Operators):
 
     halves: Tables  # the groups, and all that is shared as one table
     is_linked: bool
+    run: int  # as in `Groups`
+
+    def full(self, x: Array, apply: Function, exact: bool) -> tuple[Arrow, Array]:
+        """The Hessian or JᵀJ, by which `apply` multiplies, and whether it has the form guessed."""
+        term, (own, shared) = stacked(self.objective.residuals), self.halves.indices
+        if self.run and term.fuses(own.shape[1] + shared.size):
+            aligned = Aligned(term.function, self.halves, self.run)
+            arrow = aligned.hessian(x) if exact else aligned.gram(x)
+        else:
+            arrow = from_products(self.halves, apply, x)
+        return arrow, arrow.matches(self.halves, apply)
 
     def gram(self, x: Array) -> tuple[Arrow, Array]:
         """JᵀJ, and whether it has the form that was guessed."""
         _, push, pull = self._linearised(x)
         apply = lambda vector: pull(push(vector))
-        arrow = (
-            self._by_rows(push, x)[0] if self.is_linked else from_products(self.halves, apply, x)
-        )
+        if not self.is_linked:
+            return self.full(x, apply, exact=False)
+        arrow = self._by_rows(push, x)[0]
         return arrow, arrow.matches(self.halves, apply)
 
     def _by_rows(self, push: Function, x: Array) -> tuple[Arrow, Array, list[Part]]:
@@ -94,9 +108,8 @@ class Elimination(Operators):
             stored = lambda: (tables.pull(parts, value), arrow.diagonal(self.halves))
             gradient, diagonal = lax.cond(captured, stored, lambda: (pull(value), estimate()))
         else:
-            apply, gradient = lambda vector: pull(push(vector)), pull(value)
-            arrow = from_products(self.halves, apply, x)
-            captured = arrow.matches(self.halves, apply)
+            gradient = pull(value)
+            arrow, captured = self.full(x, lambda vector: pull(push(vector)), exact=False)
             diagonal = lax.cond(captured, lambda: arrow.diagonal(self.halves), estimate)
         return jnp.sum(value**2) / 2, gradient, Sketch(diagonal, [], captured, [], arrow)
 
@@ -142,11 +155,9 @@ class _System(Iterative):
             return super().at(point, model, free, extra, tight)
 
         def newton() -> tuple[Arrow, Array]:
-            apply = operators.hessian(x)
-            hessian = from_products(halves, apply, x)
+            hessian, matched = operators.full(x, operators.hessian(x), exact=True)
             floor = epsilon(x) ** _FLOOR * positive_or_one(point.diagonal)
-            convex = factorise(hessian, halves, floor, free).is_definite
-            convex &= hessian.matches(halves, apply)
+            convex = matched & factorise(hessian, halves, floor, free).is_definite
             return choose(convex, hessian, model.arrow), convex
 
         unchanged = lambda: (model.arrow, vary_like(x, jnp.array(False)))
