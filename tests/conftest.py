@@ -11,6 +11,9 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=0 "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
 )
+if jax.__version__.startswith("0.10.") and os.environ["XLA_FLAGS"]:
+    # That version's older code generator takes half as long.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # Tracing makes millions of small objects, and these two settings save a tenth of its time.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -119,6 +119,21 @@ def test_a_peak_with_no_start_given():
     assert np.sum(fits.success & (np.abs(fits.x[:, 1] - centres) < 0.5)) >= 160
 
 
+def test_a_loop_of_unknown_length_is_not_probed_at_wild_parameters():
+    """The redundant product is probed. An ODE solver might never return from a rate of 10¹³."""
+    t, seen = np.linspace(0, 1, 5), []
+
+    def residual(p):
+        jax.debug.callback(lambda p: seen.append(np.abs(p).max()), p)
+        rate = jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (1, s[1] * p[1]), (0, p[0]))[1]
+        return jnp.exp(-rate * t) - np.exp(-2 * t) + 0.01 * np.cos(9 * t)
+
+    fit = least_squares(residual, [1.0, 1.5])
+    jax.effects_barrier()
+    assert fit.success and "x[0], x[1]" in fit.message
+    assert 4 < max(seen) < 10
+
+
 @collection
 @pytest.mark.parametrize("width", [15, 52])
 def test_a_network(width):

@@ -162,8 +162,14 @@ def _is_matrix_free(problem: Problem, method: Any) -> bool:
     default = "auto" if optimiser.is_optimiser(method) else "cholesky"
     solver = getattr(method, "linear_solver", default)
     large = problem.size > _LARGEST_DENSE or _dense_bytes(problem) > _MOST_DENSE_BYTES // 2
+    transposable = derivative_modes(problem.fun.program).reverse
     if solver == "auto":
-        return large or problem.preconditioner is not None
+        return (large and transposable) or problem.preconditioner is not None
+    if solver in ("cg", "schur") and not transposable:
+        raise TypeError(
+            f"linear_solver={solver!r} needs reverse mode, which JAX lacks for fun, as it does for "
+            "a while_loop. Use lax.scan in its place, or linear_solver='cholesky'."
+        )
     return solver in ("cg", "schur")
 
 

@@ -64,7 +64,7 @@ class Careful:
         )
         descending = ~probing & (stepping.corrections == 0)
         # A descent this long has wandered, and may have passed a better basin by.
-        wandered = (run.iterations >= LONG_DESCENT) & task.guarded
+        wandered = (run.iterations >= LONG_DESCENT) & (task.guarded and not task.confined)
         finding = examine(objective, point, run.trail, survey, task.control.tol, wandered)
         stepping = self.stepper.note_decrement(stepping, survey, finding.nearly & descending)
         patience = jnp.where(finding.nearly, _PATIENCE // 4, _PATIENCE)
@@ -72,13 +72,15 @@ class Careful:
 
         axes = finding.doubtful & (not task.is_crowded)
         planned = Sweep.planned(point, finding.reach, finding.unseen, axes)
-        # Among many parameters a correction costs as much as a step, so none is made.
-        promised = jnp.where(task.is_crowded, 0, predicted)
+        # Among many parameters a correction is too dear, and for a confined fit too bold.
+        promised = jnp.where(task.is_crowded or task.confined, 0, predicted)
         seen = trial, promised, survey.nullity, memory.finding.flat
         sweep = sweep.after(objective, task.start, point, task.material(run), *seen)
         sweep, finding = choose(probing, (sweep, memory.finding), (planned, finding))
         over, lower = probing & sweep.is_over, sweep.lowest_cost < point.cost
-        verdict, named = conclude(point.x, task.start, finding, sweep)
+        # Probes that stay nearby cannot clear a parameter that has any influence.
+        higher = sweep.higher | (task.confined & ~finding.unseen)
+        verdict, named = conclude(point.x, task.start, finding, sweep._replace(higher=higher))
         # A method that takes every step rejects only one that is not finite.
         broken = ~point.usable | ((stepping.rejections > 0) & (not task.rule.descends))
         cases = [
@@ -92,7 +94,7 @@ class Careful:
         status = first_match(cases, Phase.CAREFUL)
 
         next_probe = (status == Phase.PROBING) & (sweep.corrections == 0)
-        x = jnp.where(next_probe, sweep.position(point.x, objective.box), x)
+        x = jnp.where(next_probe, sweep.position(point.x, task.probed_box(point.x)), x)
         x = jnp.where(over, sweep.lowest_x, x)
         x = jnp.where(status >= 0, move(objective.box, point.x, finding.last_step), x)
         proposal = Proposal(x, status, stepping.damping, named & over)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlsq._arrays import positive_or_one
 from jaxlsq._descent.state import Control, Run
+from jaxlsq._linalg.box import Box, clip
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
 from jaxlsq._systems.interface import Structure
@@ -65,6 +66,8 @@ class Task:
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False
     linear: Any = False  # flags the parameters that enter the residuals linearly
+    # An ODE solver may raise, or run for ever, at wild parameters. So its probes stay nearby.
+    confined: bool = False
     light: bool = False  # leave the hard stage out; a fit that needs it ends as `Phase.CAREFUL`
 
     @property
@@ -81,6 +84,14 @@ class Task:
     def probes_bounds(self) -> bool:
         """Whether to look for a saddle behind loosely held bounds before declaring success."""
         return self.objective.box is not None and self.rule.descends and not self.is_subproblem
+
+    def probed_box(self, x: Array) -> Box | None:
+        """Where the probes around x may go."""
+        box = self.objective.box
+        if not self.confined:
+            return box
+        ends = jnp.where(x == 0, -1, x / 4), jnp.where(x == 0, 1, 4 * x)
+        return Box(clip(box, jnp.minimum(*ends)), clip(box, jnp.maximum(*ends)))
 
     def noise(self, point: Point) -> Array:
         return point.cost_noise(self.objective.is_least_squares)

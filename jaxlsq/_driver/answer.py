@@ -100,8 +100,9 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
         problem = problem.without_masked_nans(start)
     operators = problem.operators if rule.linear_solver == "cg" else None
     in_groups = group_size(problem) > 1
+    confined = any(part.program.calls_out for part in _functions(problem))
     task = Task(problem.objective, rule, start, control, operators, in_groups)
-    task = dataclasses.replace(task, light=plan.light)
+    task = dataclasses.replace(task, light=plan.light, confined=confined)
     if task.guarded and rule.scaled:
         task = dataclasses.replace(task, linear=problem.linear)
     zero = jnp.zeros((), start.dtype)

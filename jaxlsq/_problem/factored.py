@@ -32,15 +32,18 @@ class Factored(NamedTuple):
     factor: Factor
 
 
-def factored(objective: Objective, x: Array, by_qr: bool = False) -> Factored:
-    shifted = _shifted(objective, x)
+def factored(
+    objective: Objective, x: Array, by_qr: bool = False, quotients: Array | None = None
+) -> Factored:
+    """`quotients` are the difference quotients for J, if they are at hand."""
+    shifted, terms = _shifted(objective, x), objective.residuals
+    terms = terms if quotients is None and not by_qr else (stacked(terms),)
     if by_qr:
-        blocks = [_patched_rows(term, x, shifted) for term in objective.residuals]
-        value, rows = (jnp.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
+        value, rows = _patched_rows(terms[0], x, shifted, quotients)
         cost, gradient, scales = value @ value / 2, rows @ value, jnp.sum(rows**2, axis=1)
         factor = factor_by_qr(finite_or_zero(rows.T), finite_or_zero(value))
     else:
-        parts = [_rotated_sums(term, x, shifted) for term in objective.residuals]
+        parts = [_rotated_sums(term, x, shifted, quotients) for term in terms]
         sums = lambda basis: total([part(basis) for part in parts])
         (cost, gradient, gram), factor = factor_by_gram(sums, x)
         scales = diagonal(gram)
@@ -49,24 +52,28 @@ def factored(objective: Objective, x: Array, by_qr: bool = False) -> Factored:
     return Factored(cost, gradient, scales, factor)
 
 
-def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
-    """Σ Fᵢ∇²Fᵢ. Where that is costly and need not be `exact`, by differences of the gradient."""
+def residual_curvature(objective: Objective, x: Array, exact: bool) -> tuple[Array, Array | None]:
+    """Σ Fᵢ∇²Fᵢ. Where that is costly and need not be `exact`, by differences of the gradient.
+
+    The difference quotients for J come with those, and are returned too.
+    """
     if exact or not objective.is_costly:
-        return total([term.weighted_hessian(x, term(x)) for term in objective.residuals])
+        return total([term.weighted_hessian(x, term(x)) for term in objective.residuals]), None
     term, shifted = stacked(objective.residuals), _shifted(objective, x)
     if not term.modes.reverse:
-        return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
+        return jnp.full((len(x), len(x)), jnp.nan, x.dtype), None
 
-    def slope_at(weights: Array, index: Array) -> tuple[Array, Array]:
+    def slope_at(weights: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         """The first round is at x, and fixes the weights. So the function is compiled once."""
         value, pull = jax.vjp(term.function, jnp.where(jnp.arange(len(x)) == index, shifted, x))
         weights = jnp.where(index < 0, value, weights)
-        return weights, pull(weights)[0]
+        return weights, (pull(weights)[0], value)
 
     blank = vary_like(x, jnp.zeros(jax.eval_shape(term.function, x).shape, x.dtype))
-    _, slopes = lax.scan(slope_at, blank, jnp.arange(-1, len(x)))
-    rows = (slopes[1:] - slopes[0]) / jnp.where(shifted == x, 1, shifted - x)[:, None]
-    return (rows + rows.T) / 2
+    _, found = lax.scan(slope_at, blank, jnp.arange(-1, len(x)))
+    steps = jnp.where(shifted == x, 1, shifted - x)[:, None]
+    rows, quotients = ((table[1:] - table[0]) / steps for table in found)
+    return (rows + rows.T) / 2, quotients
 
 
 def _shifted(objective: Objective, x: Array) -> Array:
@@ -87,8 +94,12 @@ def _difference(term: Term, x: Array, value: Array, shifted: Array, unit: Any) -
     return (term(jnp.where(unit, shifted, x)) - value) * (1 / jnp.where(step == 0, 1, step))
 
 
-def _patched_rows(term: Term, x: Array, shifted: Array) -> tuple[Array, Array]:
+def _patched_rows(
+    term: Term, x: Array, shifted: Array, quotients: Array | None
+) -> tuple[Array, Array]:
     value, rows = term.jacobian(x)
+    if quotients is not None:
+        return value, jnp.where(jnp.isfinite(rows), rows, quotients)
 
     def patch() -> Array:
         units = jnp.eye(len(x), dtype=bool)
@@ -98,11 +109,13 @@ def _patched_rows(term: Term, x: Array, shifted: Array) -> tuple[Array, Array]:
     return value, lax.cond(jnp.all(jnp.isfinite(rows)), lambda: rows, patch)
 
 
-def _rotated_sums(term: Term, x: Array, shifted: Array) -> Callable[[Array], Sums]:
+def _rotated_sums(
+    term: Term, x: Array, shifted: Array, quotients: Array | None
+) -> Callable[[Array], Sums]:
     """The function that `factor_by_gram` takes, for one term."""
     size = len(x)
     if not term.fuses(size):
-        value, rows = _patched_rows(term, x, shifted)
+        value, rows = _patched_rows(term, x, shifted, quotients)
 
         def from_stored(basis: Array) -> Sums:
             turned = basis.T @ rows

@@ -95,8 +95,11 @@ class Term:
 def stacked(terms: Sequence[Term]) -> Term:
     """Several terms as one, with the derivatives that all of them have."""
     modes = [term.modes for term in terms]
-    seconds = {mode.second for mode in modes} - {Modes().second}
-    second = Modes().second if not seconds else seconds.pop() if len(seconds) == 1 else None
+
+    def second() -> Any:
+        unusual = {mode.second for mode in modes} - {Modes().second}
+        return Modes().second if not unusual else unusual.pop() if len(unusual) == 1 else None
+
     return Term(
         lambda x: jnp.concatenate([term(x) for term in terms]),
         Modes(all(mode.forward for mode in modes), all(mode.reverse for mode in modes), second),

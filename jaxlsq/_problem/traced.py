@@ -55,6 +55,11 @@ class Program:
         return operations_in(jaxpr_of(self.closed))
 
     @property
+    def calls_out(self) -> bool:
+        """Whether it has a callback, or a loop of unknown length, which may fail or never end."""
+        return bool(self.primitives & {"while", "pure_callback", "io_callback", "ffi_call"})
+
+    @property
     def is_fusable(self) -> bool:
         return not self.primitives & _UNFUSABLE
 

@@ -40,9 +40,10 @@ class Dense:
 
     def evaluate(self, x: Array) -> tuple[Point, Model]:
         if self.objective.is_least_squares:
-            cost, gradient, scales, factor = factored(self.objective, x, self.by_qr)
             # Sharing the residuals between the two passes would mean storing them.
-            second = residual_curvature(self.objective, lax.optimization_barrier(x), self.exact)
+            apart = lax.optimization_barrier(x)
+            second, quotients = residual_curvature(self.objective, apart, self.exact)
+            cost, gradient, scales, factor = factored(self.objective, x, self.by_qr, quotients)
         else:
             point, second = quadratic_model(self.objective, x, exact=True)
             cost, gradient = point.cost, point.gradient
