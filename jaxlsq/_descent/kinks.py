@@ -49,9 +49,10 @@ class Kinks(NamedTuple):
         share = 1 - miss / across
         weight = slope / across**2 * (1 / jnp.maximum(share, 1 / _SHARPEST) - 1)
         stiffness = self.stiffness + weight * jump[:, None] * jump[None, :]
-        crossed = (gain <= 0) & (miss > noise) & (jnp.abs(share) < _EARLY) & (slope < small)
+        crossed = (gain <= 0) & (miss > noise) & (share > -_EARLY) & (slope < 10 * small)
+        crossed &= (share < _EARLY) | (self.met & (share < 1))
         crossed &= (across < _SHARPEST * slope) & jnp.all(jnp.isfinite(stiffness))
         # The Hessian must do three times as well to take over, and only as well to stay.
-        better = jnp.abs(miss) * (3 - 2 * self.use_second) <= jnp.abs(plain_miss)
+        better = jnp.abs(jnp.where(self.use_second, miss, 3 * miss)) <= jnp.abs(plain_miss)
         stiffness = jnp.where(crossed, stiffness, self.stiffness)
         return Kinks(stiffness, self.met | crossed, better & (jnp.abs(gain) < small)), crossed

@@ -78,7 +78,7 @@ class Stepper:
             learnt, crossed = kinks.after_trial(old, trial, gain, task.noise(old), *matrices)
             kinks, crossed = choose(direct, learnt, kinks), crossed & direct & state.solved
             poor = stepped & trial.usable & (ratio < _GOOD_RATIO) & (state.predicted > material)
-            correcting = poor & ~crossed & (state.corrections < MOST_CORRECTIONS) & task.guarded
+            correcting = poor & ~kinks.met & (state.corrections < MOST_CORRECTIONS) & task.guarded
         ratio = jnp.where(task.evaporates(old, trial, _EVAPORATION), -1, ratio)
         judged = stepped & ~correcting
         accepted = state.fresh | (judged & task.accepts(trial, ratio))
@@ -86,7 +86,8 @@ class Stepper:
         # An undamped trial says nothing of the damping, and a kink shows that it was not to blame.
         telling = judged & ~crossed & ~state.tight
         rejections = jnp.where(accepted, 0, state.rejections + telling)
-        outcome = Outcome(accepted, ratio, rejections, state.effective, self.system.deepest_cut)
+        effective = jnp.where(False if kinks is None else kinks.met, 0, state.effective)
+        outcome = Outcome(accepted, ratio, rejections, effective, self.system.deepest_cut)
         damping = jnp.where(telling, task.rule.adapt(state.damping, outcome), state.damping)
         progress = state.fresh | (accepted & (jnp.abs(trial.cost - state.mark[0]) > material))
         return accepted, state._replace(

@@ -59,7 +59,7 @@ class Sweep(NamedTuple):
         """The probe to visit now, on a line through x."""
         rung, side = (self.probe // 2).astype(x.dtype), 1 - 2 * (self.probe % 2).astype(x.dtype)
         reach = side * _NEAREST * _SPACING**rung
-        reach *= jnp.where(self.line == 1, self.logarithmic, self.varied)
+        reach *= jnp.where(self.line == 1, self.logarithmic, self.varied.astype(x.dtype))
         moved = jnp.where(x == 0, jnp.sinh(reach), x * jnp.exp(reach))
         if box is not None:
             # Between two bounds, the probes spread over the room that there is.

@@ -91,7 +91,7 @@ def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Ar
     # or that have gone further out than the probes can reach back.
     stranded = (finding.suspect & sweep.higher) | (finding.flat & (sweep.nullity < finding.nullity))
     stranded &= sweep.level | ~finding.singular
-    stranded |= finding.flat & has_grown(x, start, 1 / epsilon(x))
+    stranded |= finding.flat & has_grown(x, start, epsilon(x) ** -0.5)
     cases = [
         (jnp.any(stranded & has_grown(x, start)), Status.DIVERGED),
         (jnp.any(stranded & (sweep.level | finding.flat | finding.stationary)), Status.DEGENERATE),
