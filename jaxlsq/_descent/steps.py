@@ -94,7 +94,7 @@ class Stepper:
             model=choose(accepted, model, state.model),
             kinks=None if kinks is None else kinks.faded(accepted, progress),
             peak=jnp.where(accepted, task.peak(state.peak, trial), state.peak),
-            damping=jnp.where(crossed, damping / _DOMINANT, damping),
+            damping=jnp.where(crossed, jnp.minimum(damping, 1 / _DOMINANT**2), damping),
             rejections=rejections,
             fresh=jnp.array(False),
             corrections=jnp.where(correcting, state.corrections + 1, 0),

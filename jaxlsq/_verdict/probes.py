@@ -115,7 +115,7 @@ class Sweep(NamedTuple):
         # near zero feels none of the others. One that has run away may show it at any.
         outward = self.varied & (jnp.abs(probe.x) > jnp.abs(point.x)) & jnp.isfinite(rise)
         outward &= (self.probe >= _RUNGS // 2) & (self.probe < 2 * _RUNGS)
-        level = (jnp.abs(rise) <= margin) | (self.level & has_grown(point.x, start))
+        level = (jnp.abs(rise) <= material) | (self.level & has_grown(point.x, start))
         level, higher = jnp.where(outward, level, self.level), self.varied & (rise > margin)
         finished = sweep._replace(level=level, higher=self.higher | higher)
         return choose(corrects, sweep, finished._next())
