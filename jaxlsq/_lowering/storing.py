@@ -14,7 +14,8 @@ _FIRST_WITHOUT_VECTOR_SUMS = (0, 12)
 # products, take minutes to compile.
 _JOINS = frozenset({"concatenate", "stack"})
 # Over rows, these are dear to repeat, or keep the loop that they are in from being vectorised.
-_DEAR_ON_ROWS = frozenset({"exp", "erf", "erfc"})
+# A barrier is how the solver's own code marks such a value.
+_DEAR_ON_ROWS = frozenset({"exp", "erf", "erfc", "optimization_barrier"})
 # Of a parameter, these would be called anew for each row. Over rows XLA pairs sines with cosines in
 # one loop, but repeats them for each column that is stored, in both time and code.
 _TRIGONOMETRIC = frozenset({"sin", "cos", "tan"})
