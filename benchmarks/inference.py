@@ -45,8 +45,13 @@ def least_time(function, data, rounds=3):
 
 def speed_of_counts(images):
     squares = lambda image: jaxlsq.least_squares(lambda p, y: spot(p) - y, START, (image,))
-    plain, _ = least_time(jax.vmap(squares), images)
-    counts, fits = least_time(jax.vmap(lambda y: jaxlsq.fit_counts(spot, START, y)), images)
+    likelihood = lambda image: jaxlsq.fit_counts(spot, START, image)
+    plain = counts = np.inf
+    # They take turns, so that a busy moment touches them alike.
+    for _ in range(5):
+        plain = min(plain, least_time(jax.vmap(squares), images)[0])
+        seconds, fits = least_time(jax.vmap(likelihood), images)
+        counts = min(counts, seconds)
     print(f"{len(images):,} spots, of which {int(fits.success.sum()):,} converged")
     print(f"  least_squares {plain:.3f} s, fit_counts {counts:.3f} s: {counts / plain:.2f} times")
 

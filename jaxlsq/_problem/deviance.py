@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 Elementwise = Callable[[Array, Array], Array]
@@ -32,52 +32,81 @@ _FLOOR_POWER = 0.3
 def deviance_residuals(expected: Array, counts: Array) -> Array:
     """The signed roots. They are NaN for a negative expectation, or a count that cannot be one."""
     floor = float(jnp.finfo(expected.dtype).tiny) ** _FLOOR_POWER
-    expected = jnp.where((expected >= 0) & (counts >= 0), expected + floor, jnp.nan)
-    return _chained(_residual, _slope)(expected, counts)
+    raw, y = lax.stop_gradient((expected, counts))
+    m = jnp.where((raw >= 0) & (y >= 0), raw + floor, jnp.nan)
+    # The barriers have these computed once in a pass, and not again for each column of J.
+    scale = lax.optimization_barrier(_scale(m, y))
+    slope = lax.optimization_barrier(1 / (jnp.where(y == 0, 1, m) * scale))
+    bend = lax.optimization_barrier(_bend(m, y, scale, slope))
+    known = _excess(m, y) * scale, slope, bend
+    return _chained(_residual, _slope)(expected + floor, counts, known)
 
 
-def _factors(m: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Whether m is near y, and two factors of the root, of which the second is positive."""
-    v, is_empty = (m - y) / (m + y), y == 0
-    near = jnp.abs(v) < _NEAR
-    # Since ln(m/y) = 2 artanh v, half the deviance is v²(m + y − 2yv(1/3 + v²/5 + …)).
+def _series(m: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Whether m is near y; v; and S = 1/3 + v²/5 + …
+
+    Since ln(m/y) = 2 artanh v, half the deviance is v²(m + y − 2yvS).
+    """
+    v = (m - y) / (m + y)
     series = jnp.zeros_like(v)
     for term in reversed(range(_TERMS)):
         series = series * v**2 + 1 / (2 * term + 3)
+    return jnp.abs(v) < _NEAR, v, series
+
+
+def _scale(m: Array, y: Array) -> Array:
+    """The root over m − y, which is smooth and positive. For an empty bin, the root itself."""
+    (near, v, series), is_empty = _series(m, y), y == 0
     closed = m - y - y * jnp.log(m / jnp.where(is_empty, 1, y))
     closed = jnp.where(is_empty, closed + EMPTY_BIN_OFFSET / 2, closed)
-    root = jnp.sqrt(2 * jnp.where(near, m + y - 2 * y * v * series, closed))
-    return near, jnp.where(near, v, jnp.where(m < y, -1, 1)), root
+    half = jnp.where(near, m + y - 2 * y * v * series, closed)
+    return jnp.sqrt(2 * half / jnp.where(near, m + y, _excess(m, y)) ** 2)
+
+
+def _bend(m: Array, y: Array, scale: Array, slope: Array) -> Array:
+    """∂²r/∂m² = (y/m² − slope²)/r = slope² (y scale² − 1)/r, with the zero at m = y divided out."""
+    near, v, series = _series(m, y)
+    above = jnp.where(near, -1 - (1 - v) ** 2 * series, y * scale**2 - 1)
+    return slope**2 * above / (scale * jnp.where(near, m + y, _excess(m, y)))
+
+
+def _excess(m: Array, y: Array) -> Array:
+    return jnp.where(y == 0, 1, m - y)
 
 
 def _residual(m: Array, y: Array) -> Array:
-    _, factor, root = _factors(m, y)
-    return factor * root
+    return _excess(m, y) * _scale(m, y)
 
 
 def _slope(m: Array, y: Array) -> Array:
     """∂r/∂m = (1 − y/m)/r, with the common zero at m = y divided out."""
-    near, factor, root = _factors(m, y)
-    return jnp.where(near, 1 + y / m, factor * (1 - y / m)) / root
+    # In an empty bin y/m is zero, but it gives the derivative by that count.
+    return jnp.where(y == 0, 1 - y / m, 1) / (jnp.where(y == 0, 1, m) * _scale(m, y))
 
 
 @functools.cache
-def _chained(function: Elementwise, by_expectation: Elementwise | None = None) -> Elementwise:
+def _chained(function: Elementwise, by_expectation: Elementwise | None = None) -> Any:
     """The function, with each derivative formed once for a bin and then applied to the tangent.
 
     Plain autodiff would carry the tangent of every parameter through all of its operations.
+    `known` holds the value, and then the derivatives by m, as far as they are at hand.
     """
-    chained = jax.custom_jvp(function)
-    partials = by_expectation or _partial(function, 0), _partial(function, 1)
+    by_m, by_y = by_expectation or _partial(function, 0), _partial(function, 1)
+
+    @jax.custom_jvp
+    def chained(m: Array, y: Array, known: tuple[Array, ...]) -> Array:
+        return known[0] if known else function(m, y)
 
     @functools.partial(chained.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        m, y, known = primals
         changes = [
-            _chained(partial)(*primals) * tangent
-            for partial, tangent in zip(partials, tangents, strict=True)
+            _chained(partial)(m, y, rest) * tangent
+            for partial, rest, tangent in ((by_m, known[1:], tangents[0]), (by_y, (), tangents[1]))
             if not isinstance(tangent, SymbolicZero)
         ]
-        return chained(*primals), functools.reduce(jnp.add, changes)
+        value = chained(*primals)
+        return value, functools.reduce(jnp.add, changes) if changes else jnp.zeros_like(value)
 
     return chained
 
