@@ -63,7 +63,7 @@ def test_a_stalled_inner_solve_is_no_success_and_a_preconditioner_cures_it():
     target = np.sin(np.arange(size) / 3000)
     bend = lambda x: jnp.diff(x, prepend=0.0)
     fun = lambda x, target: bend(x) - bend(target)
-    stalled = least_squares(fun, np.zeros(size), (target,), max_iterations=12)
+    stalled = least_squares(fun, np.zeros(size), (target,), method=CG, max_iterations=12)
     assert stalled.status in (Status.MAX_ITERATIONS, Status.STALLED)
     exact = lambda x, vector, shift, target: jnp.cumsum(jnp.cumsum(vector[::-1])[::-1])
     cured = least_squares(
@@ -146,7 +146,7 @@ def test_one_heavy_row_does_not_hide_the_others():
 def test_a_stiff_spline_converges():
     size, stiffness = 1500, 1000
     y = np.sin(np.linspace(0, 9, size)) + 0.01 * np.random.default_rng(0).normal(size=size)
-    fit = least_squares(lambda x: (x - y, stiffness * jnp.diff(x, 2)), np.zeros(size))
+    fit = least_squares(lambda x: (x - y, stiffness * jnp.diff(x, 2)), np.zeros(size), method=CG)
     bending = stiffness * np.diff(np.eye(size), 2, axis=0)
     assert fit.success
     expected = np.linalg.solve(np.eye(size) + bending.T @ bending, y)

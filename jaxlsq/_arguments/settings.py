@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlsq._arguments.elimination import coverage_for, elimination_for
+from jaxlsq._arguments.structure import choose_structure
 from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
@@ -20,6 +21,7 @@ from jaxlsq._problem.traced import derivative_modes
 from jaxlsq._statistics.eliminated import Coverage
 from jaxlsq._systems.interface import Structure
 from jaxlsq._systems.schur import Schur
+from jaxlsq._systems.sparse.system import FIRST_DAMPING, Sparsity
 from jaxlsq._verdict.convergence import default_tolerance
 
 _METHODS: dict[str, tuple[type, Any]] = {
@@ -73,6 +75,9 @@ class Settings:
         if self.matrix_free:
             rule = rule._replace(linear_solver="cg", structure=self.structure)
             rule = rule._replace(shares_units=not isinstance(self.structure, Schur))
+            usual = levenberg_marquardt.LevenbergMarquardt.initial_damping
+            if isinstance(self.structure, Sparsity) and rule.first_damping == usual:
+                rule = rule._replace(first_damping=FIRST_DAMPING)
         constraints = self.constraint_method
         treatment = _TREATMENTS[type(constraints)](constraints)
         return Plan(rule, treatment, getattr(constraints, "schedule", None))
@@ -111,6 +116,8 @@ def choose_settings(
     _check_method_suits(problem, method)
     matrix_free = _is_matrix_free(problem, method)
     elimination = elimination_for(problem, method, matrix_free)
+    structure = elimination or choose_structure(problem, method, matrix_free)
+    matrix_free |= structure is not None
     coverage = None
     if statistics and elimination is not None:
         dense_fits = _dense_bytes(problem) <= _MOST_DENSE_BYTES
@@ -132,7 +139,7 @@ def choose_settings(
         constraint_method or augmented_lagrangian.AugmentedLagrangian(),
         matrix_free,
         bool(statistics),
-        structure=elimination,
+        structure=structure,
         coverage=coverage,
     )
 
@@ -165,12 +172,12 @@ def _is_matrix_free(problem: Problem, method: Any) -> bool:
     transposable = derivative_modes(problem.fun.program).reverse
     if solver == "auto":
         return (large and transposable) or problem.preconditioner is not None
-    if solver in ("cg", "schur") and not transposable:
+    if solver in ("cg", "schur", "sparse") and not transposable:
         raise TypeError(
             f"linear_solver={solver!r} needs reverse mode, which JAX lacks for fun, as it does for "
             "a while_loop. Use lax.scan in its place, or linear_solver='cholesky'."
         )
-    return solver in ("cg", "schur")
+    return solver in ("cg", "schur", "sparse")
 
 
 def _dense_bytes(problem: Problem) -> int:

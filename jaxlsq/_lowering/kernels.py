@@ -25,6 +25,7 @@ from jax import Array, lax
 from jaxlsq._jaxprs import (
     CALLS,
     CONTROL_FLOW,
+    as_function,
     bind,
     inputs_of,
     is_recognised,
@@ -34,6 +35,7 @@ from jaxlsq._jaxprs import (
 )
 from jaxlsq._lowering import reductions
 from jaxlsq._lowering.calls import HAS_KERNELS, as_kernel, stored
+from jaxlsq._lowering.host import calls_host
 from jaxlsq._lowering.storing import worth_storing
 
 # Larger arrays leave the cache, and are better shared among the cores, as XLA does by itself.
@@ -69,7 +71,11 @@ def fused(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Arra
     """`function(*args)`, with each run of small operations in it made into one kernel."""
     if not can_fuse():
         return function(*args)
-    return _Fuser().run(jax.make_jaxpr(function)(*args), args, inside=False)
+    closed = jax.make_jaxpr(function)(*args)
+    # Calls to the host cut a program into many short runs, whose kernels double its compile time.
+    if calls_host(jaxpr_of(closed)):
+        return as_function(closed)(*args)
+    return _Fuser().run(closed, args, inside=False)
 
 
 def _bodies(equation: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-LINEAR_SOLVERS = ("auto", "cholesky", "qr", "cg", "schur")
+LINEAR_SOLVERS = ("auto", "cholesky", "qr", "cg", "schur", "sparse")
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:

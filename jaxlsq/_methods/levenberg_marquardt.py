@@ -23,11 +23,11 @@ class LevenbergMarquardt:
     Attributes:
         linear_solver: `"cholesky"` works from sums over the data, and is as accurate as QR.
             `"qr"` stores J and never forms JᵀJ. `"cg"` stores neither. `"schur"` eliminates many
-            small groups of parameters. `"auto"` is `"cholesky"` up to 1,000 parameters, and beyond
-            that chooses by the structure that it finds.
+            small groups of parameters. `"sparse"` factors JᵀJ with SciPy, on a CPU. `"auto"` is
+            `"cholesky"` up to 1,000 parameters, and beyond that chooses by the structure of J.
         scaling: Whether D follows the parameters' scales, which makes the fit independent of
             their units. With `False`, D = I.
-        initial_damping: The first μ.
+        initial_damping: The first μ. Left at its default, it is 1e-10 for a large, sparse J.
         preconditioner: For `"cg"`, a function `(x, vector, shift, *args)` that approximates
             (JᵀJ + diag(shift))⁻¹ vector. All three are shaped like the parameters.
     """
