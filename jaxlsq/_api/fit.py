@@ -32,7 +32,7 @@ def least_squares(
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
-    statistics: bool = False,
+    statistics: Any = False,
     intervals: float | None = None,
     verbose: bool = False,
 ) -> Solution:
@@ -81,7 +81,8 @@ def least_squares(
         max_iterations: The most steps to try. The default is 1,000; five times that with `eq` or
             `ineq`, and twenty times for an optax optimiser.
         history: Whether to record the path in `solution.history`.
-        statistics: Whether to compute `solution.statistics`.
+        statistics: Whether to compute `solution.statistics`. A choice of parameters, in the forms
+            of `fixed`, gives the matrices over those alone, with the others marginalised.
         intervals: A level such as 0.95, for profile-likelihood limits in `solution.intervals`.
         verbose: Whether to print a line for each iteration, through a host callback.
 
@@ -131,7 +132,7 @@ def minimize(
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
-    statistics: bool = False,
+    statistics: Any = False,
     intervals: float | None = None,
     verbose: bool = False,
 ) -> Solution:

@@ -19,7 +19,7 @@ from jaxlsq._lowering.solver import Solver
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.traced import Traced
 from jaxlsq._results.solution import Intervals, Multipliers, Solution
-from jaxlsq._statistics import covariance, eliminated, profile
+from jaxlsq._statistics import chosen, covariance, eliminated, profile
 from jaxlsq._verdict.status import Phase, Status
 
 
@@ -67,7 +67,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
     with own_arithmetic():
         plan = settings.plan(problem.is_least_squares)._replace(light=light)
         needs_errors = settings.statistics or settings.intervals is not None
-        if needs_errors and settings.coverage is None:
+        if needs_errors and settings.coverage is None and not settings.by_columns:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
         result = solve(problem, control, plan)
@@ -87,6 +87,9 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             stats = gated(
                 result.differentiable, eliminated.statistics(problem, fit, plan, *options)
             )
+        elif settings.chosen is not None and settings.by_columns:
+            stats = chosen.statistics(problem, fit, plan, settings.chosen, settings.known_noise)
+            stats = gated(result.differentiable, stats)
         elif needs_errors:
             flags = settings.as_scipy, settings.known_noise, light
             stats = covariance.statistics(problem, fit, result.extra, *flags)
@@ -94,6 +97,8 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             if (level := settings.intervals) is not None:
                 *ends, unfinished = profile.limits(problem, control, plan, fit, stats, level)
                 intervals, pending = Intervals(*map(shaped, ends)), pending | unfinished
+            if settings.chosen is not None:
+                stats = chosen.restricted(stats, settings.chosen)
             if light:
                 status = first_match([(pending, Phase.CAREFUL)], status)
         return Solution(

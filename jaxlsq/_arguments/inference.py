@@ -21,7 +21,7 @@ def with_inference(
                 f"intervals must be None or a level between 0 and 1, such as 0.95; got "
                 f"{intervals!r}."
             )
-        if settings.matrix_free:
+        if settings.matrix_free or settings.by_columns:
             raise ValueError(
                 f"intervals takes several fits for each of the {problem.size:,} parameters, and "
                 "needs dense matrices over them. Leave it off, or use a dense linear_solver."

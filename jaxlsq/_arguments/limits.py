@@ -138,19 +138,24 @@ def fixed_fields(fixed: Any, x0: Any, layout: Layout) -> dict[str, Any]:
     """The fields of a `Problem` that hold these parameters still."""
     if fixed is None:
         return {}
-    keys = [fixed] if isinstance(fixed, str) else fixed
-    if isinstance(keys, list | tuple | set | frozenset) and (isinstance(x0, dict) or not keys):
-        if unknown := [key for key in keys if key not in x0]:
-            raise ValueError(f"fixed names {unknown}, but the keys of x0 are {list(x0)}.")
-        if not keys:
-            return {}
-        fixed = type(x0)({key: jax.tree.map(lambda _, k=key: k in keys, x0[key]) for key in x0})
-    leaves = spread_over(fixed, layout, "fixed", "x0", False)
-    if any(leaf.dtype != bool for leaf in leaves):
-        raise TypeError(
-            "fixed must hold booleans shaped like x0 or, for a dict, a list of its keys."
-        )
-    flags = layout.for_each_entry(leaves, bool)
+    flags = flags_of(fixed, "fixed", x0, layout)
     if is_traced(flags):
         return {"held": flags}
     return {"removed": flags.tobytes()} if flags.any() else {}
+
+
+def flags_of(choice: Any, name: str, x0: Any, layout: Layout) -> Any:
+    """A flag for each flat parameter, from booleans shaped like `x0` or a list of its keys."""
+    keys = [choice] if isinstance(choice, str) else choice
+    if isinstance(keys, list | tuple | set | frozenset) and (isinstance(x0, dict) or not keys):
+        if unknown := [key for key in keys if key not in x0]:
+            raise ValueError(f"{name} names {unknown}, but the keys of x0 are {list(x0)}.")
+        if not keys:
+            return np.zeros(layout.size, bool)
+        choice = type(x0)({key: jax.tree.map(lambda _, k=key: k in keys, x0[key]) for key in x0})
+    leaves = spread_over(choice, layout, name, "x0", False)
+    if any(leaf.dtype != bool for leaf in leaves):
+        raise TypeError(
+            f"{name} must hold booleans shaped like x0 or, for a dict, a list of its keys."
+        )
+    return layout.for_each_entry(leaves, bool)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlsq._arguments.choice import read_statistics
 from jaxlsq._arguments.elimination import coverage_for, elimination_for
 from jaxlsq._arguments.structure import choose_structure
 from jaxlsq._arrays import is_traced
@@ -62,6 +63,8 @@ class Settings:
     known_noise: bool = False  # the errors are not scaled by the quality of the fit
     intervals: float | None = None  # their level
     coverage: Coverage | None = None  # of the statistics, where they come from eliminated groups
+    chosen: bytes | None = None  # flags the parameters that the statistics cover, if not all
+    by_columns: bool = False  # their covariance comes from a solve for each
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method
@@ -101,7 +104,7 @@ def resolve_method(method: Any) -> Any:
 
 
 def choose_settings(
-    problem: Problem, method: Any, constraint_method: Any, statistics: bool
+    problem: Problem, method: Any, constraint_method: Any, statistics: Any
 ) -> Settings:
     if constraint_method is not None and type(constraint_method) not in _TREATMENTS:
         raise TypeError(
@@ -118,15 +121,16 @@ def choose_settings(
     elimination = elimination_for(problem, method, matrix_free)
     structure = elimination or choose_structure(problem, method, matrix_free)
     matrix_free |= structure is not None
+    statistics, chosen = read_statistics(statistics, problem)
+    by_columns = chosen is not None and _is_large(problem) and not constrained
+    by_columns = by_columns and derivative_modes(problem.fun.program).reverse
     coverage = None
-    if statistics and elimination is not None:
+    if statistics and chosen is None and elimination is not None:
         dense_fits = _dense_bytes(problem) <= _MOST_DENSE_BYTES
         small = dense_fits and problem.size <= _LARGEST_DENSE
         coverage = coverage_for(problem, method, elimination, dense_fits, small)
-    if statistics and coverage is None:
-        instead = (
-            "Leave it off. For the variance of a few quantities, differentiate them by the data."
-        )
+    if statistics and coverage is None and not by_columns:
+        instead = "Choose a few parameters for it, in the forms that fixed takes."
         _refuse_if_too_dense(problem, "statistics=True", instead)
     if constrained:
         instead = "Use bounds, or add the constraints to the residuals as a penalty."
@@ -141,6 +145,8 @@ def choose_settings(
         bool(statistics),
         structure=structure,
         coverage=coverage,
+        chosen=chosen,
+        by_columns=by_columns,
     )
 
 
@@ -168,16 +174,19 @@ def _check_method_suits(problem: Problem, method: Any) -> None:
 def _is_matrix_free(problem: Problem, method: Any) -> bool:
     default = "auto" if optimiser.is_optimiser(method) else "cholesky"
     solver = getattr(method, "linear_solver", default)
-    large = problem.size > _LARGEST_DENSE or _dense_bytes(problem) > _MOST_DENSE_BYTES // 2
     transposable = derivative_modes(problem.fun.program).reverse
     if solver == "auto":
-        return (large and transposable) or problem.preconditioner is not None
+        return (_is_large(problem) and transposable) or problem.preconditioner is not None
     if solver in ("cg", "schur", "sparse") and not transposable:
         raise TypeError(
             f"linear_solver={solver!r} needs reverse mode, which JAX lacks for fun, as it does for "
             "a while_loop. Use lax.scan in its place, or linear_solver='cholesky'."
         )
     return solver in ("cg", "schur", "sparse")
+
+
+def _is_large(problem: Problem) -> bool:
+    return problem.size > _LARGEST_DENSE or _dense_bytes(problem) > _MOST_DENSE_BYTES // 2
 
 
 def _dense_bytes(problem: Problem) -> int:

@@ -1,7 +1,7 @@
 """A solution as text."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._problem.layout import Layout
+from jaxlsq._results.long_leaves import rows_for_many, rows_for_one, without_long_leaves
 from jaxlsq._verdict.status import MESSAGES, Status
 
 # A report should fit on a screen,
@@ -105,11 +106,11 @@ def parameters(solution: Any) -> Iterator[Parameter]:
         yield Parameter(name, value, stderr, lower, upper, *sides, undetermined, marked & ~success)
 
 
-def table(header: list[str], rows: Iterator[list[str]]) -> list[str]:
-    """Aligned lines, cut short if there are many."""
+def table(header: list[str], rows: Iterable[list[str]], whole: bool = False) -> list[str]:
+    """Aligned lines, cut short if there are many, unless they are wanted `whole`."""
     shown = [header]
     for row in rows:
-        if len(shown) > _MOST_ROWS:
+        if len(shown) > _MOST_ROWS and not whole:
             shown.append(["..."] + [""] * (len(header) - 1))
             break
         shown.append(row)
@@ -133,7 +134,8 @@ def _one(solution: Any) -> list[str]:
     lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
     header = ["parameter", "value"] + ["std. error"] * (stats is not None)
     header += ["lower limit", "upper limit"] * (solution.intervals is not None)
-    lines += table([*header, ""], map(_row, parameters(solution)))
+    rows = [*map(_row, parameters(without_long_leaves(solution))), *rows_for_one(solution)]
+    lines += table([*header, ""], rows, whole=True)
     if stats is None:
         return lines
     figures = f"  rank {int(stats.rank)}, "
@@ -141,7 +143,9 @@ def _one(solution: Any) -> list[str]:
     if stats.dof != 0 or not np.isnan(stats.reduced_chi2):
         figures += f"degrees of freedom {int(stats.dof)}, "
         figures += f"reduced chi-square {float(stats.reduced_chi2):.6g}, "
-    lines.append(f"{figures}condition {float(stats.condition):.3g}")
+    if not np.isnan(stats.condition):
+        figures += f"condition {float(stats.condition):.3g}"
+    lines.append(figures.removesuffix(", "))
     names, correlation = stats.names, np.asarray(stats.correlation)
     strong = np.argwhere(np.triu(np.abs(correlation) >= _STRONG_CORRELATION, 1))
     if len(strong):
@@ -154,7 +158,7 @@ def _row(parameter: Parameter) -> list[str]:
     cells = [parameter.name, f"{parameter.value.item():.8g}"]
     if (error := parameter.stderr) is not None:
         is_held = np.isnan(error) and (parameter.at_lower or parameter.at_upper)
-        cells.append("none" if is_held else f"± {error.item():.4g}")
+        cells.append("none" if is_held else "" if np.isnan(error) else f"± {error.item():.4g}")
     cells += [f"{end.item():.8g}" for end in (parameter.lower, parameter.upper) if end is not None]
     notes = {
         "at lower bound": parameter.at_lower,
@@ -178,6 +182,7 @@ def _many(solution: Any) -> list[str]:
     )
     rows = (
         [name, f"{values[success].mean():.8g}", f"{values[success].std():.4g}"]
-        for name, values in entries(solution.x, success.ndim)
+        for name, values in entries(without_long_leaves(solution).x, success.ndim)
     )
-    return lines + table(["parameter", "mean", "spread"], rows)
+    header = ["parameter", "mean", "spread"]
+    return lines + table(header, [*rows, *rows_for_many(solution)], whole=True)

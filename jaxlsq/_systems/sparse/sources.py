@@ -107,7 +107,8 @@ def _broadcast(read: _Read) -> np.ndarray:
 
 def _slice(read: _Read) -> np.ndarray:
     steps = read("strides") or [1] * len(read.shape)
-    return read.entries[(*map(slice, read("start_indices"), read("limit_indices"), steps), ...)]
+    region: Any = (*map(slice, read("start_indices"), read("limit_indices"), steps), ...)
+    return read.entries[region]
 
 
 def _split(read: _Read) -> np.ndarray:
@@ -177,7 +178,7 @@ def _windows(entries: np.ndarray, config: Any, sizes: Any, gaps: Any, strides: A
 def _window_sum(read: _Read) -> np.ndarray:
     pairs = zip(read("padding"), read("base_dilation"), strict=True)
     config = [(*ends, gap - 1) for ends, gap in pairs]
-    window = map(read, ("window_dimensions", "window_dilation", "window_strides"))
+    window = read("window_dimensions"), read("window_dilation"), read("window_strides")
     return _windows(read.entries, config, *window)
 
 
@@ -199,7 +200,8 @@ def _region(shape: Shape, sizes: Shape, starts: Indices) -> np.ndarray:
     """The entries of a window, whose start is moved in as far as it must be to fit."""
     given: Any = starts if isinstance(starts, list) else 0
     first = np.clip(given, 0, np.subtract(shape, sizes))
-    return _numbered(shape)[(*map(slice, first, first + sizes), ...)]
+    region: Any = (*map(slice, first, first + sizes), ...)
+    return _numbered(shape)[region]
 
 
 def _gathered(
