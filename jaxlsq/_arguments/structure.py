@@ -16,9 +16,9 @@ from jaxlsq._systems.sparse.stored import linearised
 from jaxlsq._systems.sparse.system import Sparsity
 from jaxlsq._systems.wide import FewResiduals
 
-# Past this many parameters, finding the pattern takes seconds and much memory, which a problem that
-# conjugate gradients serve well should not pay.
-_LARGEST_UNASKED = 250_000
+# Being ready for a factor adds a quarter to a fit that conjugate gradients serve well. Up to this
+# many parameters that is a few hundredths of a second, and past it the user must ask.
+_LARGEST_UNASKED = 2**16
 # Stand-ins for the index arrays can miss entries, by naming one parameter twice in a row of J.
 _SPARE_CAPACITY = 1.25
 # Room for this many more costs nothing, and covers the chances of a small problem.
