@@ -86,6 +86,13 @@ def test_parameters_that_no_data_determine_are_marked():
     assert "undetermined in 2" in str(fits)
 
 
+def test_a_narrow_peak_that_every_probe_misses_is_not_taken_for_an_absent_one():
+    x = np.linspace(70, 74, 41)
+    y = gaussian([1, 72, 0.2], x, np) + 0.1
+    fit = least_squares(lambda p: gaussian([1, p[0], 0.2], x) + p[1] - y, [1.0, 0.0])
+    assert fit.status == Status.DEGENERATE and fit.message.endswith("x[0].")
+
+
 def test_a_failure_names_its_parameters():
     fit = least_squares(lambda p: [1 / (1 + p["far"] ** 2), p["fine"] - 1], {"far": 1, "fine": 0})
     assert fit.status == Status.DIVERGED

@@ -66,6 +66,7 @@ class Careful:
         # A descent this long has wandered, and may have passed a better basin by.
         wandered = (run.iterations >= LONG_DESCENT) & (task.guarded and not task.confined)
         finding = examine(objective, point, run.trail, survey, task.control.tol, wandered)
+        finding = finding._replace(silent=finding.silent & ~jnp.asarray(task.unread))
         stepping = self.stepper.note_decrement(stepping, survey, finding.nearly & descending)
         patience = jnp.where(finding.nearly, _PATIENCE // 4, _PATIENCE)
         ended = descending & (finding.arrived | (stepping.idle >= patience))

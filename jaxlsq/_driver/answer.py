@@ -102,7 +102,7 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     in_groups = group_size(problem) > 1
     confined = any(part.program.calls_out for part in _functions(problem))
     task = Task(problem.objective, rule, start, control, operators, in_groups)
-    task = dataclasses.replace(task, light=plan.light, confined=confined)
+    task = dataclasses.replace(task, light=plan.light, confined=confined, unread=problem.unread)
     if task.guarded and rule.scaled:
         task = dataclasses.replace(task, linear=problem.linear)
     zero = jnp.zeros((), start.dtype)

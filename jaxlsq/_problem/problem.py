@@ -19,6 +19,7 @@ from jaxlsq._problem.linearity import linear_parameters
 from jaxlsq._problem.losses import LOSSES, mean_slope
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
+from jaxlsq._problem.reading import entries_read
 from jaxlsq._problem.tables import guess_tables
 from jaxlsq._problem.traced import Modes, Traced, derivative_modes
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
@@ -128,6 +129,14 @@ class Problem:
         """A flag for each row of `constraints`."""
         sizes = [0 if part is None else part.program.output.size for part in (self.eq, self.ineq)]
         return np.repeat([True, False], sizes)
+
+    @property
+    def unread(self) -> np.ndarray:
+        """A flag for each unknown that none of the functions reads."""
+        programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
+        reads = (entries_read(jaxpr_of(each.closed), each.parameter_count) for each in programs)
+        read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
+        return ~self.unknowns(self.layout.for_each_entry(read, bool))
 
     @property
     def linear(self) -> np.ndarray:

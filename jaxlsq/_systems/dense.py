@@ -129,6 +129,7 @@ class _Local:
             weak=weak,
             direction=jnp.where(negative | jnp.any(flat), direction, onward),
             nullity=nullity,
+            muted=jnp.any(self.model.second != 0, axis=1),
         )
 
 

@@ -25,6 +25,8 @@ class Survey(NamedTuple):
     weak: Array  # flags those in a direction that is too weak for the model to be believed
     direction: Array  # the least certain one, of such a length that its curvature is about ±1
     nullity: Array  # the most ranks that J may lack; n where that is not known
+    # Flags the idle parameters that another switches off, as an amplitude of zero does its rate.
+    muted: Array | bool = False
 
 
 class Local(Protocol):

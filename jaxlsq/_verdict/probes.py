@@ -91,10 +91,11 @@ class Sweep(NamedTuple):
         """
         first, usable = self.corrections == 0, probe.usable
         margin = material + jnp.where(usable, probe.cost_noise(objective.is_least_squares), 0)
-        # A later probe is further out, and more likely on a plateau, so it must gain twice as much.
-        # The margin is a worst case, and a false alarm here costs only a short descent.
+        # A later probe is further out, and more likely on a plateau, so it must gain twice as much
+        # or halve the cost. The margin is a worst case, and a false alarm costs only a few steps.
         gain = point.cost - probe.cost
         lowest = usable & (gain > 2 * (point.cost - self.lowest_cost) + margin / 8)
+        lowest |= usable & (0 <= probe.cost) & (probe.cost < self.lowest_cost / 2 - margin)
         held = (~free_coordinates(objective.box, p.x, p.gradient) for p in (point, probe))
         nullity += jnp.sum(jnp.logical_or(*held), dtype=jnp.int32)
         along_flat = first & usable & (self.line > 0) & ~jnp.any(self.varied & ~flat)

@@ -27,6 +27,7 @@ class Finding(NamedTuple):
     suspect: Array  # those of them that the model may not hold in place
     singular: Array  # those that a cost which rises on both sides would clear
     unseen: Array  # those of which the model says nothing
+    silent: Array  # those of them for which nothing but a plateau would account
     flat: Array  # those that take part in a flat direction
     nullity: Array  # the number of flat directions, and of parameters on their bounds
     reach: Array  # a step along the least certain direction that would change the whole cost
@@ -35,7 +36,7 @@ class Finding(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Finding":
         no, flags = jnp.array(False), jnp.zeros(x.shape, bool)
-        return cls(no, no, no, no, flags, flags, flags, flags, flags, jnp.int32(0), x, x)
+        return cls(no, no, no, no, flags, flags, flags, flags, flags, flags, jnp.int32(0), x, x)
 
 
 def examine(
@@ -74,6 +75,7 @@ def examine(
         suspect=moving | survey.idle | shaky,
         singular=root | singular,
         unseen=unseen,
+        silent=survey.idle & ~(survey.muted | root),
         flat=flat,
         nullity=jnp.where(jnp.any(flat), survey.flat + jnp.sum(~free, dtype=jnp.int32), 0),
         reach=survey.direction * positive_or_one(height),
@@ -86,10 +88,11 @@ def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Ar
 
     After a success, the parameters named are those that the data do not determine.
     """
-    # A parameter that changes the cost nowhere is harmless. One that changes it elsewhere, and is
-    # not held here, is stranded. So are those of a flat direction that J can see from elsewhere,
-    # or that have gone further out than the probes can reach back.
-    stranded = (finding.suspect & sweep.higher) | (finding.flat & (sweep.nullity < finding.nullity))
+    # A parameter that changes the cost nowhere is harmless. One that is not held here is stranded
+    # if it changes the cost elsewhere, or is silent, since the probes can miss a narrow peak. So
+    # are those of a flat direction that J can see from elsewhere, or that have gone far out.
+    stranded = (finding.suspect & sweep.higher) | finding.silent
+    stranded |= finding.flat & (sweep.nullity < finding.nullity)
     stranded &= sweep.level | ~finding.singular
     stranded |= finding.flat & has_grown(x, start, epsilon(x) ** -0.5)
     cases = [
