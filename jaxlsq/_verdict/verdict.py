@@ -55,7 +55,8 @@ def examine(
     noise = 2 * point.residual_noise + min(epsilon(step) ** 0.5, 1e-6) * extent
     root = point.residual_norm <= noise
     stationary = jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise
-    stationary = root | (survey.solved & stationary)
+    # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
+    stationary = (survey.solved & stationary) | (point.residual_norm <= 2 * point.residual_noise)
 
     free = free_coordinates(box, point.x, point.gradient)
     moving = ~convergence.settled(point, trail, step, loose)
