@@ -239,6 +239,7 @@ HOCK_SCHITTKOWSKI = [
 
 
 @pytest.mark.collection
+@pytest.mark.reference
 @pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
 def test_hock_schittkowski(number):
     problem = hock_schittkowski.PROBLEMS[number]

@@ -32,6 +32,7 @@ def nist_fits(name):
 
 
 @collection
+@pytest.mark.reference
 @pytest.mark.xdist_group("nist")
 class TestNist:
     @pytest.mark.parametrize("name", nist.NAMES)
@@ -56,6 +57,7 @@ class TestNist:
 
 
 @collection
+@pytest.mark.reference
 def test_minpack_runs():
     fit = lambda run: jaxlsq.least_squares(run.residual, run.start).x
     missed = [run[:4] for run in minpack.runs() if not minpack.matches(run, fit(run))]

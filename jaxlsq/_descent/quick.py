@@ -122,7 +122,7 @@ class Quick:
             damping = jnp.where(pivot == 0, jnp.maximum(10 * damping, 1e-3), damping)
             return *self.task.rule.step(minimiser, damping), damping
 
-        limit = jnp.where(jnp.all(jnp.isfinite(memory.matrix)), epsilon(metric) ** -2, 0)
+        limit = jnp.all(jnp.isfinite(memory.matrix)).astype(metric.dtype) / epsilon(metric) ** 2
         start: tuple[Array, ...] = point.x, jnp.full_like(point.cost, -1), memory.damping
         step, pivot, damping = while_loop(lambda s: (s[1] <= 0) & (s[2] < limit), shift, start)
         return step, pivot, damping
