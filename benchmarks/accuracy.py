@@ -74,10 +74,7 @@ def on_nist(solvers, seeds):
         residual = lambda b, p=problem: p.residual(b, p.x, p.y)
         shape = (20, len(problem.certified))
         scattered = [problem.certified * 2 ** rng.uniform(-1, 1, shape) for rng in generators]
-        # Lanczos1's certified sum of squares is rounding noise, hence the absolute part.
-        good = lambda x, p=problem, r=residual: (
-            np.sum(np.square(r(x))) <= p.rss * (1 + 1e-6) + 1e-20
-        )
+        good = lambda x, p=problem: is_certified_cost(p, x)
         for name, make in solvers.items():
             solve = make(residual)
             results = map(solve, problem.starts)
@@ -95,6 +92,27 @@ def on_nist(solvers, seeds):
             f"{name:22}{np.sum((found >= 6) & (ok == 1)):10}{found.mean():7.2f}{found.min():7.2f}"
             f"{np.sum((found < 4) & (ok == 1)):17}  {shares}"
         )
+
+
+def from_far_starts(solvers):
+    print("\nNIST from 540 starts at the certified values times 10^U(-1, 1), and from all ones")
+    reached = {name: np.zeros(2, int) for name in solvers}
+    for index, problem in enumerate(map(nist.load, nist.NAMES)):
+        residual = lambda b, p=problem: p.residual(b, p.x, p.y)
+        rng, size = np.random.default_rng(index), len(problem.certified)
+        starts = [*problem.certified * 10 ** rng.uniform(-1, 1, (20, size)), np.ones(size)]
+        for name, make in solvers.items():
+            ends = (x for x, _ in map(make(residual), starts))
+            good = [is_certified_cost(problem, x) for x in ends]
+            reached[name] += sum(good[:-1]), good[-1]
+    for name, (far, ones) in reached.items():
+        print(f"{name:22}{far / 540:10.1%}{ones:4} of 27")
+
+
+def is_certified_cost(problem, x):
+    squares = np.sum(np.square(problem.residual(x, problem.x, problem.y)))
+    # Lanczos1's certified sum of squares is rounding noise, hence the absolute part.
+    return bool(squares <= problem.rss * (1 + 1e-6) + 1e-20)
 
 
 def on_minpack(solvers):
@@ -163,7 +181,7 @@ def on_hock_schittkowski(everything):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "sets", nargs="*", default=["nist", "minpack", "hs"], help="nist, minpack, hs"
+        "sets", nargs="*", default=["nist", "far", "minpack", "hs"], help="nist, far, minpack, hs"
     )
     parser.add_argument("--seeds", type=int, default=3, help="draws of the scattered NIST starts")
     parser.add_argument(
@@ -176,6 +194,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's overflows on the way
     if "nist" in options.sets:
         on_nist(SOLVERS, options.seeds)
+    if "far" in options.sets:
+        from_far_starts({name: SOLVERS[name] for name in ("jaxlsq", "SciPy lm")})
     if "minpack" in options.sets:
         on_minpack(SOLVERS)
     if "hs" in options.sets:

@@ -28,7 +28,7 @@ def wild_starts(problem):
 
 def batched(solve):
     def run(residual, starts):
-        fits = jax.vmap(lambda start: solve(residual, start))(starts)
+        fits = jax.jit(jax.vmap(lambda start: solve(residual, start)))(starts)
         return np.asarray(fits.x, float)[fits.success]
 
     return run
