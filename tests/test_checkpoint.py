@@ -166,6 +166,7 @@ def test_another_run_is_refused(tmp_path, change, words):
     assert_refused(tmp_path, words, lambda: run(tmp_path, **change))
 
 
+@pytest.mark.collection
 def test_a_change_inside_a_solve_is_refused_and_a_compiler_switch_is_not(tmp_path, monkeypatch):
     def fit(scale, **options):
         return lambda row: jaxlsq.least_squares(lambda m: scale * m - row, 0.0, **options).x

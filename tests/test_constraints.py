@@ -70,6 +70,7 @@ def test_never_evaluated_outside_the_box():
 
 
 @pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.collection
 def test_bounded_linear_problems_agree_with_scipy(size):
     rng = np.random.default_rng(size)
     a, b = rng.normal(size=(40, size + 3, size)), 3 * rng.normal(size=(40, size + 3))
@@ -127,6 +128,7 @@ def test_random_convex_problems_meet_the_kkt_conditions(method):
 
 
 @pytest.mark.parametrize("method", [None, Penalty(), Barrier()], ids=str)
+@pytest.mark.collection
 def test_statuses_of_scalar_problems(method):
     def fit(start, slope, bend, floor, ceiling):
         ineq = lambda x: [floor - x.sum(), x.sum() - ceiling]
@@ -144,6 +146,7 @@ def test_statuses_of_scalar_problems(method):
     assert fits.violation[4] >= 0.49
 
 
+@pytest.mark.collection
 def test_the_first_barrier_does_not_drive_a_good_start_away():
     t = np.linspace(0, 8, 60)
     model = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t)
@@ -181,6 +184,7 @@ def test_l1_penalty_is_exact_at_a_finite_weight():
         ("truncated-log", lambda e: 1 - e / 2),
     ],
 )
+@pytest.mark.collection
 def test_barrier_paths(kind, expected):
     weights = np.array([2, 0.1, 1e-3, 1e-6])
     options = {"constraint_method": Barrier(weights, kind), "history": True}

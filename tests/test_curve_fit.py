@@ -108,6 +108,7 @@ def test_an_undetermined_parameter_warns():
     assert popt[0] == pytest.approx(X @ Y / (X @ X)) and np.isinf(pcov).tolist() == [[0, 0], [0, 1]]
 
 
+@pytest.mark.collection
 def test_under_tracing_the_dtype_is_kept_and_a_failure_is_nan():
     fit = lambda y: curve_fit(decay(jnp), X, y, [30, 1, 0])
     ys = np.stack([Y, GAPPY]).astype("f4")

@@ -24,6 +24,7 @@ def decay(p, y, t=T):
     ["lm", "gauss-newton", "newton", "newton-raphson", optax.lbfgs()],
     ids=lambda m: m if isinstance(m, str) else "lbfgs",
 )
+@pytest.mark.collection
 def test_the_exact_hessian_is_used(method):
     """x + 2x³ = p, so x′ = 1/7 and x″ = −12/343 at p = 3. JᵀJ alone would give 1/5."""
     solve = lambda p, start: least_squares(lambda x: [x - p, x**2], start, method=method).x
@@ -105,12 +106,14 @@ def test_check_grads_through_minimize():
 @pytest.mark.parametrize(
     ("method", "shape"), [("qr", (5, 3)), ("cholesky", (5, 3)), ("svd", (2, 4))]
 )
+@pytest.mark.collection
 def test_linear_least_squares(method, shape):
     rng = np.random.default_rng(0)
     solve = lambda a, b: jaxlsq.linear_least_squares(a, b, method=method).x
     check_grads(solve, (rng.normal(size=shape), rng.normal(size=shape[0])), order=2)
 
 
+@pytest.mark.collection
 def test_circle_fit_moves_with_its_points():
     x, y = circle.create_circ_data(jax.random.key(0), 20, 10, 0, 0)
     by_x, by_y = jax.jit(jax.jacrev(lambda x, y: circle.fit(x, y).x, (0, 1)))(x, y)
@@ -131,6 +134,7 @@ def test_a_failed_fit_leaves_the_shared_gradient_alone():
     assert by_data[0].all() and not by_data[1].any()
 
 
+@pytest.mark.collection
 def test_masked_rows_reach_neither_the_fit_nor_its_derivatives():
     def summary(scale, t, y, mask=None):
         fun = lambda p, t, y: p[0] + p[1] * jnp.log(scale * t) ** 2 - y

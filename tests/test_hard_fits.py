@@ -52,6 +52,7 @@ def fit_ivim(y, **options):
     return least_squares(residual, start, (y,), bounds=everyday.IVIM_BOUNDS, **options)
 
 
+@pytest.mark.collection
 def test_an_absent_component():
     b = everyday.B_VALUES
     y = 800 * np.exp(-7e-4 * b - (2e-4 * b) ** 2) + 3 * (-1) ** np.arange(len(b))
@@ -62,6 +63,7 @@ def test_an_absent_component():
     assert "x[3]" in fit.message and "x[0]" not in fit.message
 
 
+@pytest.mark.collection
 def test_an_absent_component_is_sought_at_every_rate():
     b, rng = everyday.B_VALUES, np.random.default_rng(0)
     ys = 800 * np.exp(-1e-3 * b) + 8 * rng.normal(size=(200, len(b)))
@@ -118,6 +120,7 @@ def test_a_curved_valley():
     assert_allclose(fit.x[1], 0.1, rtol=1e-9)
 
 
+@pytest.mark.collection
 def test_a_peak_with_no_start_given():
     x, rng = np.arange(101.0), np.random.default_rng(0)
     centres = rng.uniform(5, 40, 200)

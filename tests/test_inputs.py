@@ -221,6 +221,7 @@ def test_curve_fit_of_models_that_need_the_values_of_xdata():
         curve_fit(lambda x, a: x.at[0].set(1) if a > 0 else x, T, Y)
 
 
+@pytest.mark.collection
 def test_curve_fit_of_one_number_of_a_table_and_of_times():
     expected = scipy.optimize.curve_fit(lambda x, a, b: a * x + b - Y, T, 0)
     frame, days = pd.DataFrame({"t": T, "label": list("abcdef")}), T.astype("m8[D]")
@@ -284,6 +285,7 @@ class Curve(eqx.Module):
         return value if self.link is None else self.link(value)
 
 
+@pytest.mark.collection
 def test_a_module_is_fitted_and_its_other_leaves_pass_through():
     start = Curve(jnp.zeros(2), jnp.array([1, 0]), 1, jnp.negative)
     misfit = lambda model, t, y: model(t) - y

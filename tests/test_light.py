@@ -50,6 +50,7 @@ def traced(monkeypatch):
     return kinds
 
 
+@pytest.mark.collection
 def test_a_plain_call_traces_the_whole_only_when_a_fit_asks(traced, compilations):
     run._slot.cache_clear()
     assert_right(fit(DESIGNS[0], DATA[0]), DESIGNS[0], DATA[0])
@@ -59,6 +60,7 @@ def test_a_plain_call_traces_the_whole_only_when_a_fit_asks(traced, compilations
     assert traced == [True, False] and len(compilations) == 2
 
 
+@pytest.mark.collection
 def test_vmap_finishes_its_hard_fits_and_leaves_the_rest_as_they_were(compilations):
     """Each of 10 designs meets each of 4 sets of data."""
     grid = jax.vmap(jax.vmap(fit, (0, None)), (None, 0))
@@ -72,6 +74,7 @@ def test_vmap_finishes_its_hard_fits_and_leaves_the_rest_as_they_were(compilatio
 
 
 @pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.collection)])
+@pytest.mark.collection
 def test_batch_gathers_its_hard_fits_and_saves_only_finished_ones(devices, compilations, tmp_path):
     options = {"chunk_size": 16, "devices": devices}
     assert_right(jaxlsq.batch(jax.jit(fit), **options)(EASY_DESIGNS, DATA), EASY_DESIGNS, DATA)

@@ -18,6 +18,7 @@ CG = LevenbergMarquardt(linear_solver="cg")
 
 
 @pytest.mark.parametrize("kind", [LevenbergMarquardt, GaussNewton, Newton])
+@pytest.mark.collection
 def test_certified_values(kind):
     problem = nist.load("Chwirut2")
     method = kind(linear_solver="cg")
@@ -58,6 +59,7 @@ def test_newton_leaves_negative_curvature():
     assert_allclose(np.abs(fit.x), 1, rtol=1e-10)
 
 
+@pytest.mark.collection
 def test_a_stalled_inner_solve_is_no_success_and_a_preconditioner_cures_it():
     size = 20_000
     target = np.sin(np.arange(size) / 3000)
@@ -143,6 +145,7 @@ def test_one_heavy_row_does_not_hide_the_others():
         assert_allclose(x, y - (y.sum() - 1) / len(y), atol=1e-5)
 
 
+@pytest.mark.collection
 def test_a_stiff_spline_converges():
     size, stiffness = 1500, 1000
     y = np.sin(np.linspace(0, 9, size)) + 0.01 * np.random.default_rng(0).normal(size=size)

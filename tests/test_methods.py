@@ -36,6 +36,7 @@ def scipy_circle(x, y):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.collection
 def test_contract(method, dtype):
     """A fit in a batch is the fit alone, is right, and keeps its dtype, in strict modes too."""
     x, y = circles(5, 40, dtype)
@@ -53,6 +54,7 @@ def test_contract(method, dtype):
     assert_allclose(batch.x, expected, rtol=0, atol=max(1e-7, 100 * eps))
 
 
+@pytest.mark.collection
 def test_radius_alone_takes_one_newton_step():
     (x,), (y,) = circles(1, 500)
     residual = lambda r: jnp.hypot(x, y) - r
@@ -79,6 +81,7 @@ def test_derivatives_of_radius_and_one_coordinate():
     assert jaxlsq.classify(at(30, 0).hessian) is jaxlsq.PointKind.SADDLE
 
 
+@pytest.mark.collection
 def test_newton_raphson_converges_quadratically():
     (x,), (y,) = circles(1, 50, sigma=0.0)
     fit = jaxlsq.least_squares(
@@ -94,6 +97,7 @@ def test_newton_raphson_converges_quadratically():
     assert 1.8 < (c - b) / (b - a) < 2.3
 
 
+@pytest.mark.collection
 def test_monte_carlo_bias_and_spread():
     count, m = 4000, 500
     fits = jax.vmap(circle.fit)(*circles(count, m))
@@ -116,6 +120,7 @@ def rosenbrock(p):
     ],
     ids=str,
 )
+@pytest.mark.collection
 def test_first_step_is_the_textbook_one(method, shift):
     start, jacobian, f = np.array([-1.2, 1]), np.array([[24, 10], [-1, 0]]), np.array([-4.4, 2.2])
     fit = jaxlsq.least_squares(rosenbrock, start, method=method, history=True)
@@ -125,6 +130,7 @@ def test_first_step_is_the_textbook_one(method, shift):
     assert_allclose(fit.x, 1, rtol=1e-12)
 
 
+@pytest.mark.collection
 def test_history_and_verbose(capsys):
     fit = jaxlsq.least_squares(rosenbrock, [-1.2, 1], history=True, verbose=True, max_iterations=90)
     jax.effects_barrier()

@@ -39,6 +39,7 @@ def test_gradient_of_an_expectation():
     assert jax.grad(mean_square)(3.0) == pytest.approx(6, abs=0.5)
 
 
+@pytest.mark.collection
 def test_the_standard_circle_agrees_with_theory():
     def trial(key):
         data = jaxlsq.circle.create_circ_data(key, 500, 10.0, 0.0, 0.0)
@@ -64,6 +65,7 @@ def means():
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95])
+@pytest.mark.collection
 def test_the_figures_are_those_of_the_successful_fits(means, level):
     summary = jaxlsq.summarize(means, {"mu": 2}, level=level)
     assert (summary.count, summary.left_out, summary.statuses[Status.NON_FINITE]) == (200, 3, 3)

@@ -121,6 +121,7 @@ def test_rounding_that_ruins_the_data_warns():
 
 
 @pytest.mark.parametrize("kind", ["custom_vjp", "while_loop", "callback", "scatter"])
+@pytest.mark.collection
 def test_residuals_with_awkward_insides(kind):
     @jax.custom_vjp
     def reverse_only(x):

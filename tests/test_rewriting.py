@@ -30,6 +30,7 @@ CHAINS = [
 
 
 @pytest.mark.parametrize("names", CHAINS)
+@pytest.mark.collection
 def test_random_residuals_keep_their_values_and_derivatives(names):
     residual, rng = programs.residual_of(names), np.random.default_rng(1)
     points, data = rng.uniform(0.5, 1.2, (2, 3)), rng.normal(size=(2, programs.ROWS))
@@ -145,6 +146,7 @@ def test_the_products_of_a_residual_have_full_precision_unless_less_is_asked_for
         assert precisions(jnp.matmul) == {"DEFAULT"}
 
 
+@pytest.mark.collection
 def test_export_with_a_symbolic_batch_size():
     fit = lambda y: jaxlsq.least_squares(lambda m: m - y, 0.0).x
     rows = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3"), float)

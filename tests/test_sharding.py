@@ -51,6 +51,7 @@ def mean(y, **options):
     ],
     ids=["free", "bounded", "constrained", "statistics", "grad"],
 )
+@pytest.mark.collection
 def test_inside_shard_map_with_its_checks_on(fun, expected):
     mesh = mesh_of(AxisType.Auto)
     spread = jax.shard_map(jax.vmap(fun), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
@@ -67,6 +68,7 @@ def test_grad_around_shard_map_by_a_value_that_the_devices_share():
 
 
 @KINDS
+@pytest.mark.collection
 def test_one_fit_with_its_rows_spread_sends_nothing_of_their_size(kind):
     t = np.linspace(0, 1, 20_000)
     y = 2 * t + 1 + np.random.default_rng(0).normal(size=t.shape)
@@ -84,6 +86,7 @@ def test_one_fit_with_its_rows_spread_sends_nothing_of_their_size(kind):
 
 
 @KINDS
+@pytest.mark.collection
 def test_vmap_over_a_sharded_batch(kind):
     data = sharded(Y, kind)
     compiled = jax.jit(jax.vmap(mean)).lower(data).compile()

@@ -30,6 +30,7 @@ def by_normal_equations(design, y, covariance):
 
 
 @pytest.mark.parametrize("form", ["number", "vector", "matrix"])
+@pytest.mark.collection
 def test_sigma_and_mask(form):
     deviations = np.full(30, 0.3) if form == "number" else 0.1 + T
     covariance = np.outer(deviations, deviations) * (0.5 * (form == "matrix")) ** np.abs(
@@ -78,6 +79,7 @@ def tukey(z):
     + [("tukey", tukey), (lambda z: jnp.log(1 + z), "cauchy")],
     ids=["soft_l1", "huber", "cauchy", "arctan", "tukey", "own"],
 )
+@pytest.mark.collection
 def test_losses_reach_scipys_answer(ours, theirs):
     start, tight = [1.1, -2.1, 3.1], {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
     fit = least_squares(quadratic, start, (WILD,), loss=ours, f_scale=0.7)
@@ -89,6 +91,7 @@ def test_losses_reach_scipys_answer(ours, theirs):
     assert_allclose(fit.cost, expected.cost, rtol=1e-12)
 
 
+@pytest.mark.collection
 def test_complex_residuals_and_parameters():
     design = np.exp(1j * np.outer(T, [1, 3]))
     y = design @ [1 + 2j, -1j] + 0.1 * (RNG.normal(size=30) + 1j * RNG.normal(size=30))
@@ -112,6 +115,7 @@ def test_errors_at_a_zero_parameter():
     assert_allclose(fit.statistics.stderr, [0.00154823, 0.00313749], rtol=0, atol=5e-9)
 
 
+@pytest.mark.collection
 def test_rank_deficiency_shows_in_any_units():
     model = lambda p, units: p[0] / units[0] * p[1] * T + p[2] / units[1]
 
@@ -141,6 +145,7 @@ def test_rank_deficiency_shows_in_any_units():
     ],
     ids=["fixed", "bound", "ineq"],
 )
+@pytest.mark.collection
 def test_what_is_held_has_no_error(options, basis):
     start, basis = np.array([0.5, 0.5, 0]), np.array(basis)
     fit = least_squares(quadratic, start, statistics=True, **options)
@@ -150,6 +155,7 @@ def test_what_is_held_has_no_error(options, basis):
     assert_allclose(fit.statistics.covariance, chi2 * basis @ unscaled @ basis.T, atol=1e-12)
 
 
+@pytest.mark.collection
 def test_an_error_bar_can_be_differentiated():
     def error(t):
         fit = least_squares(lambda p: p[0] * t + p[1] - Y, [0, 0], statistics=True)
@@ -188,6 +194,7 @@ def test_bands_are_the_textbook_ones():
 @pytest.mark.parametrize(
     ("loss", "outliers", "margin"), [("linear", 0, 0.01), ("huber", 0.05, 0.02)]
 )
+@pytest.mark.collection
 def test_intervals_cover_the_truth(loss, outliers, margin):
     rng, truth = np.random.default_rng(1), np.array([5, 1.2, 1])
     model = lambda p: p[0] * jnp.exp(-p[1] * T) + p[2]

@@ -26,6 +26,7 @@ def peak(p, y):
     return p[0] * jnp.exp(-0.5 * ((TIMES - p[1]) / p[2]) ** 2) - y
 
 
+@pytest.mark.collection
 def test_a_maximum_is_not_a_success_and_newton_leaves_it():
     fun = lambda x: 1 - x**2
     assert kind_at(fun, 0.0) is PointKind.MAXIMUM
@@ -48,6 +49,7 @@ def test_a_saddle_that_symmetry_leads_to_is_left():
 @pytest.mark.parametrize(
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
+@pytest.mark.collection
 def test_an_asymptote_is_never_a_success(method, dtype):
     def fun(p, which, floor):
         x = p[0]
@@ -62,6 +64,7 @@ def test_an_asymptote_is_never_a_success(method, dtype):
 
 
 @pytest.mark.parametrize("method", ["lm", "newton"])
+@pytest.mark.collection
 def test_no_minimiser(method):
     fits = from_each([1, 1e100], lambda x: 1 / (1 + x**2), method=method)
     assert fits.status[0] == Status.DIVERGED and not fits.success[1]
@@ -70,6 +73,7 @@ def test_no_minimiser(method):
 @pytest.mark.parametrize(
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
+@pytest.mark.collection
 def test_singular_root(method, dtype):
     fit = lambda x0, c: least_squares(lambda x: x**2 - c, x0, method=method)
     fits = jax.vmap(fit)(np.array([1, 0, 1e7], dtype), np.array([0, 0, 2], dtype))
@@ -82,6 +86,7 @@ def test_flat_minima_are_inconclusive():
     assert kind_at(flat, 0.0) is kind_at(lambda x: x**2, 0.0) is PointKind.INCONCLUSIVE
 
 
+@pytest.mark.collection
 def test_position_from_ranges():
     anchors = np.array([[0, 0], [10, 0], [0, 10.0]])
     fun = lambda p, ranges: jnp.sqrt(jnp.sum((p - anchors) ** 2, axis=1)) - ranges
@@ -97,6 +102,7 @@ def test_position_from_ranges():
 @pytest.mark.parametrize(
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
+@pytest.mark.collection
 def test_units_change_nothing(method, dtype):
     y = (np.asarray(peak([3, 6, 1], 0)) + 0.1 * NOISE).astype(dtype)
 
@@ -130,6 +136,7 @@ def test_the_start_does_not_set_the_scale():
 
 
 @pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton"])
+@pytest.mark.collection
 def test_a_plateau_is_not_a_minimum(method):
     clean = np.asarray(peak([1, 6, 1], 0))
     centres, noise = np.meshgrid([-50, -30, -20, -10, 25, 60.0], [0, 0.01, -0.01])
@@ -150,6 +157,7 @@ def test_a_model_collapsed_onto_one_point_is_not_a_redundancy():
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.collection
 def test_sliding_along_a_valley_is_not_a_redundancy(dtype):
     t = np.linspace(0, 5, 200, dtype=dtype)
     fun = lambda p, t, y: p[0] + p[1] * jnp.exp(-p[2] * t) - y
@@ -173,6 +181,7 @@ def test_a_trial_may_leave_the_domain(method):
     assert fit.success and fit.x == pytest.approx(1, abs=1e-14)
 
 
+@pytest.mark.collection
 def test_rounding_floor_bad_neighbour_and_centre_on_a_point():
     keys = jax.random.split(jax.random.key(1), 1000)
     x, y = map(np.array, jax.vmap(lambda key: circle.create_circ_data(key, 30, 10, 0, 0))(keys))
@@ -192,6 +201,7 @@ def test_rounding_floor_bad_neighbour_and_centre_on_a_point():
     assert np.array_equal(np.delete(spoiled.x, 7, 0), np.delete(clean.x, 7, 0))
 
 
+@pytest.mark.collection
 def test_a_row_whose_derivative_is_always_nan_still_counts():
     y = 2 + np.sqrt(3 * TIMES) + 0.1 * NOISE
     fit = least_squares(lambda p: p[0] + jnp.sqrt(p[1] * TIMES) - y, [1, 1], statistics=True)
@@ -206,6 +216,7 @@ def test_a_start_that_is_a_minimum_with_residuals_left():
 
 
 @pytest.mark.parametrize(("degree", "dtype"), [(11, np.float64), (4, np.float32)])
+@pytest.mark.collection
 def test_the_condition_number_is_not_squared(degree, dtype):
     basis = np.vander(np.linspace(0, 1, 60), degree + 1).astype(dtype)
     ys = (basis.sum(axis=1) + np.outer([0, 1e-3], NOISE[:60])).astype(dtype)
@@ -218,6 +229,7 @@ def test_the_condition_number_is_not_squared(degree, dtype):
 
 
 @pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton"])
+@pytest.mark.collection
 def test_fewer_residuals_than_parameters(method):
     fit = least_squares(lambda x: x[0] + x[1] - 2, [0, 5], method=method)
     assert fit.success and abs(fit.x.sum() - 2) < 1e-14 and np.abs(fit.x).max() < 10
@@ -236,6 +248,7 @@ def test_noise_hidden_inside_the_function():
     assert_allclose(fits.x[:, 1], fits.x[:, 0], rtol=1e-8)
 
 
+@pytest.mark.collection
 def test_scalar_objectives():
     objectives = [
         lambda x, y: 100 * (y - x**2) ** 2 + (1 - x) ** 2,
@@ -256,6 +269,7 @@ def test_scalar_objectives():
 
 
 @pytest.mark.parametrize("solver", ["auto", "cg"])
+@pytest.mark.collection
 def test_a_saddle_behind_a_bound_that_nothing_presses_on_is_left(solver):
     """The slope of 1e-13 holds a at zero, but the cost falls as soon as a and b rise together."""
     residual = lambda p: jnp.array([1 - p[0] * p[1] + 1e-13 * p[0], 0.1 * p[0], 0.1 * p[1]])
@@ -266,6 +280,7 @@ def test_a_saddle_behind_a_bound_that_nothing_presses_on_is_left(solver):
 
 
 @pytest.mark.parametrize("solver", ["auto", "cg"])
+@pytest.mark.collection
 def test_a_loosely_held_bound_with_no_way_down_is_a_minimum(solver):
     residual = lambda p: jnp.array([1 + p[0] * p[1] + 1e-13 * p.sum(), 0.1 * p[0], 0.1 * p[1]])
     method = jaxlsq.LevenbergMarquardt(linear_solver=solver)
@@ -274,6 +289,7 @@ def test_a_loosely_held_bound_with_no_way_down_is_a_minimum(solver):
 
 
 @pytest.mark.parametrize("bounds", [None, ([-30, -30, -11, 0.2], [50, 150, -3, 5])])
+@pytest.mark.collection
 def test_weak_dose_responses_in_float32(bounds):
     """Many of these lie in flat valleys, or end with the slope on its bound."""
     rng, dose = np.random.default_rng(1), np.repeat(np.linspace(-10, -4.3, 10), 2)

@@ -24,6 +24,7 @@ def fits():
     return jax.vmap(lambda y: least_squares(line, start, (y,), bounds=bounds, statistics=True))(YS)
 
 
+@pytest.mark.collection
 def test_names_and_criteria(fits):
     assert fits.statistics.names == fits[0].statistics.names == ("cost", "idle", "slope")
     misfit = 6 * np.log(np.polyfit(T, YS[0], 1, full=True)[1][0] / 6)

@@ -124,6 +124,7 @@ def test_undetermined_results_need_not_agree_and_determined_ones_must(tmp_path):
     assert_resumes("failures", folder)
 
 
+@pytest.mark.collection
 def test_results_are_told_apart_with_no_solution_among_them(tmp_path):
     @jax.jit
     def fit(y):
