@@ -65,7 +65,7 @@ class Task:
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False
-    unread: Any = False  # flags the parameters that the functions never read
+    unread: Any = False  # flags the parameters that may be idle because nothing reads them
     linear: Any = False  # flags the parameters that enter the residuals linearly
     # An ODE solver may raise, or run for ever, at wild parameters. So its probes stay nearby.
     confined: bool = False

@@ -103,6 +103,9 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     confined = any(part.program.calls_out for part in _functions(problem))
     task = Task(problem.objective, rule, start, control, operators, in_groups)
     task = dataclasses.replace(task, light=plan.light, confined=confined, unread=problem.unread)
+    if task.is_crowded and problem.weights.mask is not None and not problem.masks_only_padding:
+        # In a global fit, the mask may leave out a whole dataset along with its own parameters.
+        task = dataclasses.replace(task, unread=True)
     if task.guarded and rule.scaled:
         task = dataclasses.replace(task, linear=problem.linear)
     zero = jnp.zeros((), start.dtype)
