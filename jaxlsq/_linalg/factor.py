@@ -53,6 +53,11 @@ def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Fa
     def refine(state: _Pass) -> _Pass:
         _, projection, gram = found = sums(state.basis)
         lengths = jnp.sqrt(diagonal(gram))
+        # After the first pass, a combination of unit columns that is this short is pure rounding.
+        # Scaled up, it could mimic another column and blur that one too.
+        real = (state.number == 0) | (lengths > rank_tolerance(like) / 2)
+        lengths, projection = jnp.where(real, lengths, 0), jnp.where(real, projection, 0)
+        gram = jnp.where(real[:, None] & real[None, :], gram, 0)
         divisor, floor = positive_or_one(lengths), gram_floor(gram)
         unit = add_diagonal(rescaled(gram, divisor), lengths == 0)
         values, vectors = eigenvectors(finite_or_zero(unit))

@@ -9,7 +9,7 @@ from jaxlsq._arrays import epsilon, first_match, positive_or_one
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._problem.objective import Objective
 from jaxlsq._systems.interface import Survey
-from jaxlsq._systems.point import Point
+from jaxlsq._systems.point import SUM_ROUNDING, Point
 from jaxlsq._verdict import convergence
 from jaxlsq._verdict.convergence import Trail, has_grown
 from jaxlsq._verdict.probes import Sweep
@@ -56,7 +56,8 @@ def examine(
     root = point.residual_norm <= noise
     stationary = jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise
     # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
-    stationary = (survey.solved & stationary) | (point.residual_norm <= 2 * point.residual_noise)
+    rounding = 2 * point.residual_noise + SUM_ROUNDING * epsilon(step) * extent
+    stationary = (survey.solved & stationary) | (point.residual_norm <= rounding)
 
     free = free_coordinates(box, point.x, point.gradient)
     moving = ~convergence.settled(point, trail, step, loose)
