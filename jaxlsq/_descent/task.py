@@ -104,7 +104,10 @@ class Task:
         """The largest diagonal of late, which holds back a parameter whose influence is fading.
 
         Moré keeps the largest ever. Letting it decay frees a fit from the scales of a wild start.
+        Among many parameters, exact steps do better with no such memory.
         """
+        if self.is_crowded and self.operators is None:
+            return point.diagonal
         return jnp.maximum(before / 4, point.diagonal)
 
     def metric(self, point: Point, floor: Array) -> Array:
