@@ -80,7 +80,8 @@ OTHERS = {
     "convolution": lambda p, x, y: jnp.convolve(x, p, "same") - y,
     "kernel": lambda p, x, y: jnp.exp(-p[0] * (x[:, None] - x) ** 2) @ y,
     "square table": lambda p, x, y: np.tri(len(x)) @ (p[0] * x) - y,
-    "as many knots as rows": lambda p, x, y: (p[0] * x[:, None] - data(len(x))[0]).max(1) - y,
+    # JAX's derivative of `max` is NaN if a fused multiply-add rounds its two copies differently.
+    "as many knots as rows": lambda p, x, y: (p[0] * (x[:, None] - data(len(x))[0])).max(1) - y,
     "refolded": lambda p, x, y: (p[:2] * x[:, None]).reshape(2, -1) - y,
     "noise": lambda p, x, y: p[0] * jax.random.normal(jax.random.key(0), x.shape) - y,
     "coupled rule": lambda p, x, y: coupled_slope(p[0] * x) - y,
