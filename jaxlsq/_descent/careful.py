@@ -47,8 +47,9 @@ class Careful:
         failure = zero, run.named, point.cost
         return Memory(self.stepper.start(run.trial), finding, sweep, zero, failure)
 
-    def evaluate(self, x: Array) -> tuple[Point, Any]:
-        return self.stepper.system.evaluate(x)
+    def evaluate(self, x: Array, probing: Array) -> tuple[Point, Any]:
+        # Among many parameters no probe is corrected, so it needs no model.
+        return self.stepper.system.evaluate(x, probing if self.task.is_crowded else False)
 
     def judge(self, run: Run, trial: Point, model: Any, memory: Memory) -> tuple[Array, Memory]:
         accepted, stepping = self.stepper.judge(run, trial, model, memory.stepping)

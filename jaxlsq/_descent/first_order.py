@@ -41,7 +41,7 @@ class FirstOrder:
         state = self.task.rule.optimiser.init(run.trial)
         return Memory(state, zero, jnp.int32(0), jnp.array(True))
 
-    def evaluate(self, x: Array) -> tuple[Point, None]:
+    def evaluate(self, x: Array, probing: Array) -> tuple[Point, None]:
         cost, gradient, *_ = self.task.objective.sums(x)
         return Point(x, cost, gradient, jnp.zeros_like(x)), None
 

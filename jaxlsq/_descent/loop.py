@@ -26,7 +26,7 @@ class Stage(Protocol):
     def start(self, run: Run) -> Any:
         """The first memory."""
 
-    def evaluate(self, x: Array) -> tuple[Point, Any]:
+    def evaluate(self, x: Array, probing: Array) -> tuple[Point, Any]:
         """The cost and gradient at x, and whatever else the local model needs."""
 
     def judge(self, run: Run, trial: Point, model: Any, memory: Any) -> tuple[Array, Any]:
@@ -42,7 +42,7 @@ def iterate(stage: Stage, run: Run) -> Run:
 
     def advance(state: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
         before, memory, first = state
-        trial, model = stage.evaluate(before.trial)
+        trial, model = stage.evaluate(before.trial, before.status == Phase.PROBING)
         accepted, memory = stage.judge(before, trial, model, memory)
         run = _take(before, trial, accepted, first)
         proposal, memory = stage.propose(run, trial, model, memory)

@@ -46,7 +46,7 @@ class Polish:
     def start(self, run: Run) -> Memory:
         return Memory(jnp.array(True), jnp.full_like(run.point.cost, jnp.inf))
 
-    def evaluate(self, x: Array) -> tuple[Point, Array]:
+    def evaluate(self, x: Array, probing: Array) -> tuple[Point, Array]:
         return quadratic_model(self.task.objective, x, exact=True)
 
     def judge(self, run: Run, trial: Point, hessian: Array, memory: Memory) -> tuple[Array, Memory]:

@@ -52,7 +52,7 @@ class Quick:
         damping = zero + self.task.rule.first_damping
         return Memory(matrix, jnp.zeros_like(x), damping, zero, zero, jnp.int32(0))
 
-    def evaluate(self, x: Array) -> tuple[Point, Array]:
+    def evaluate(self, x: Array, probing: Array) -> tuple[Point, Array]:
         return quadratic_model(self.task.objective, x, self.task.rule.exact)
 
     def judge(self, run: Run, trial: Point, matrix: Array, memory: Memory) -> tuple[Array, Memory]:

@@ -38,7 +38,7 @@ class Dense:
         factor = Factor(zeros, x) if self.objective.is_least_squares else None
         return Model(factor, zeros, jnp.array(False))
 
-    def evaluate(self, x: Array) -> tuple[Point, Model]:
+    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Model]:
         if self.objective.is_least_squares:
             # Sharing the residuals between the two passes would mean storing them.
             apart = lax.optimization_barrier(x)

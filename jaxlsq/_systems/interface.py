@@ -59,8 +59,8 @@ class System(Protocol):
     def blank(self, x: Array) -> Any:
         """Zeros in the shape of a model."""
 
-    def evaluate(self, x: Array) -> tuple[Point, Any]:
-        """The point and its model."""
+    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Any]:
+        """The point and its model. If `rough`, the diagonal may be an estimate, the model void."""
 
     def matrices(self, model: Any) -> tuple[Array, Array] | None:
         """JᵀJ and the rest of the Hessian, if this solver forms them."""

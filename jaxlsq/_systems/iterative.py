@@ -38,7 +38,7 @@ class Iterative:
     def blank(self, x: Array) -> Sketch:
         return self.operators.blank_sketch(x)
 
-    def evaluate(self, x: Array) -> tuple[Point, Sketch]:
+    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Sketch]:
         cost, gradient, sketch = self.operators.sketch(x)
         return Point(x, cost, gradient, sketch.diagonal), sketch
 

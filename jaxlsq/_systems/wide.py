@@ -57,7 +57,7 @@ class Wide:
         zeros = jnp.zeros(jax.eval_shape(self._residuals, x).shape, x.dtype)
         return Linearised(jnp.zeros((len(zeros), len(x)), x.dtype), zeros)
 
-    def evaluate(self, x: Array) -> tuple[Point, Linearised]:
+    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Linearised]:
         value, pull = jax.vjp(self._residuals, x)
         places = jnp.arange(len(value), dtype=jnp.int32)
         row = lambda place: pull(vary_like(value, (places == place).astype(x.dtype)))[0]

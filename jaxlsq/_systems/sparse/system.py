@@ -77,7 +77,7 @@ class Sparse:
     def blank(self, x: Array) -> Model:
         return self.stored.blank(x)
 
-    def evaluate(self, x: Array) -> tuple[Point, Model]:
+    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Model]:
         cost, gradient, model = self.stored.evaluate(x)
         return Point(x, cost, gradient, model.sketch.diagonal), model
 
