@@ -50,14 +50,15 @@ def batches():
 
 def models():
     for model in MODELS:
-        work = workload_of(model)
-        fit, arrays = ours(work.residual), work.arrays
-        runs = batched(fit), jaxlsq.batch(fit, progress=False)
-        runs += (batched(optimistix_fit("optimistix GN", work)),)
-        vmap, batch, peer = best_times({run: partial(run, *arrays) for run in runs}).values()
+        work, fit = workload_of(model)
+        runs = {"vmap": batched(fit), "batch": jaxlsq.batch(fit, progress=False)}
+        runs |= {peer: batched(optimistix_fit(peer, work)) for peer in OPTIMISTIX}
+        calls = {name: partial(run, *work.arrays) for name, run in runs.items()}
+        vmap, batch, *peers = best_times(calls).values()
         print(
-            f"{model.__name__:16} vmap {peer / vmap:.1f} and batch {peer / batch:.1f} times as "
-            f"fast as optimistix GN; {runs[0](*arrays).success.mean():.0%} converged"
+            f"{model.__name__:18} vmap {min(peers) / vmap:.1f} and batch {min(peers) / batch:.1f} "
+            f"times as fast as optimistix; vmap takes {1e3 * vmap:.0f} ms, "
+            f"{calls['vmap']().success.mean():.1%} converged"
         )
 
 

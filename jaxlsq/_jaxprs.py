@@ -26,12 +26,18 @@ _KNOWN_PARAMETERS = {
         "cond": "branches branches_platforms",
         "scan": "jaxpr length reverse unroll num_consts num_carry ft_in ft_out",
         "dot_general": "dimension_numbers precision preferred_element_type out_sharding",
+        "conv_general_dilated": "window_strides padding lhs_dilation rhs_dilation precision "
+        "dimension_numbers feature_group_count batch_group_count preferred_element_type "
+        "out_sharding",
+        "cumsum": "axis reverse",
+        "broadcast_in_dim": "shape broadcast_dimensions sharding",
         "reduce": "computation jaxpr dimensions",
         "reduce_sum reduce_prod reduce_max reduce_min": "axes out_sharding",
-        "add add_any sub": "",
+        "add add_any sub div erf": "",
         "slice": "start_indices limit_indices strides",
         "split": "sizes axis",
-        "unstack": "axis",
+        "stack unstack": "axis",
+        "concatenate": "dimension",
         "squeeze": "dimensions",
         "reshape": "new_sizes dimensions sharding",
     }.items()

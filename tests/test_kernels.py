@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from jax import lax
 
 import jaxlsq
@@ -52,6 +53,36 @@ def test_reductions_on_each_side_of_the_sizes_that_xla_gives_to_a_library(shape)
     assert program.lower(a, b, 1).as_text().count("xla_cpu_small_call") == 1
     for (name, (_, reference)), found in zip(OPERATIONS.items(), program(a, b, 1), strict=True):
         np.testing.assert_allclose(found, reference(a, b), rtol=1e-10, atol=1e-12, err_msg=name)
+
+
+def in_a_kernel(function, *args):
+    def looped(rounds, *args):
+        shifted = lambda i, _: [function(args[0] + i, *args[1:])]
+        return lax.fori_loop(0, rounds, shifted, shifted(1, None))
+
+    program = jax.jit(lambda *args: fused(looped, *args))
+    text = program.lower(1, *args).as_text()
+    assert text.count("xla_cpu_small_call") == 1
+    assert not re.search(r"stablehlo\.(convolution|reduce_window)|chlo\.erf ", text)
+    return program(1, *args)[0]
+
+
+@pytest.mark.parametrize("taps", [(1, 4), (5, 7)], ids=["written out", "in a loop"])
+def test_convolutions_and_running_sums(taps):
+    image, filters = RNG.normal(size=(2, 9, 8, 2)), RNG.normal(size=(*taps, 2, 3))
+    layout, padding = ("NHWC", "HWIO", "WNCH"), [(3, -1), (2, 5)]
+
+    def blurred(image, filters):
+        found = lax.conv_general_dilated(image, filters, (1, 1), padding, (2, 1), (1, 2), layout)
+        return lax.cumsum(jnp.cumsum(found, 0), 3, reverse=True)
+
+    found = in_a_kernel(blurred, image, filters)
+    np.testing.assert_allclose(found, blurred(image, filters), rtol=0, atol=1e-12)
+
+
+def test_erf_keeps_its_digits():
+    x = np.concatenate([np.linspace(-7, 7, 2001), 10.0 ** -np.arange(300), [np.inf, np.nan]])
+    np.testing.assert_allclose(in_a_kernel(lax.erf, x), scipy.special.erf(x), rtol=1e-15)
 
 
 def test_a_batch_whose_fits_span_several_kernels_is_not_copied_for_each_fit():

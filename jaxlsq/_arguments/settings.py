@@ -18,7 +18,6 @@ from jaxlsq._methods import gauss_newton, levenberg_marquardt, newton, newton_ra
 from jaxlsq._problem.layout import is_scalar, namespace
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
-from jaxlsq._problem.traced import derivative_modes
 from jaxlsq._statistics.eliminated import Coverage
 from jaxlsq._systems.interface import Structure
 from jaxlsq._systems.schur import Schur
@@ -123,7 +122,7 @@ def choose_settings(
     matrix_free |= structure is not None
     statistics, chosen = read_statistics(statistics, problem)
     by_columns = chosen is not None and _is_large(problem) and not constrained
-    by_columns = by_columns and derivative_modes(problem.fun.program).reverse
+    by_columns = by_columns and problem.fun.program.modes.reverse
     coverage = None
     if statistics and chosen is None and elimination is not None:
         dense_fits = _dense_bytes(problem) <= _MOST_DENSE_BYTES
@@ -159,7 +158,7 @@ def _check_method_suits(problem: Problem, method: Any) -> None:
     for label, part in (("fun", problem.fun), ("eq", problem.eq), ("ineq", problem.ineq)):
         if part is None:
             continue
-        modes = derivative_modes(part.program)
+        modes = part.program.modes
         if not modes.forward and not modes.reverse:
             raise TypeError(
                 f"JAX cannot differentiate {label}. Give any callback in it a custom_jvp."
@@ -174,7 +173,7 @@ def _check_method_suits(problem: Problem, method: Any) -> None:
 def _is_matrix_free(problem: Problem, method: Any) -> bool:
     default = "auto" if optimiser.is_optimiser(method) else "cholesky"
     solver = getattr(method, "linear_solver", default)
-    transposable = derivative_modes(problem.fun.program).reverse
+    transposable = problem.fun.program.modes.reverse
     if solver == "auto":
         return (_is_large(problem) and transposable) or problem.preconditioner is not None
     if solver in ("cg", "schur", "sparse") and not transposable:

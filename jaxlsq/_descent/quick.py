@@ -90,7 +90,7 @@ class Quick:
         arriving = is_stationary(point, 2 * jnp.maximum(predicted, 0) * rate, tau)
         if task.rule.damped and not task.rule.exact:
             # A Hessian that is not fused costs twice as many passes, so the rate must be worse.
-            fused = task.objective.residuals[0].fuses(len(step), order=2)
+            fused = task.objective.residuals[0].separates(len(step), order=2)
             arriving |= small & (rate > (0.01 if fused else 0.1))
         troubled = ~point.usable | ~is_well_conditioned(pivot)
         spent = ~(predicted > 0) | (run.iterations >= LONG_DESCENT)

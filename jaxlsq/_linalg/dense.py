@@ -12,6 +12,8 @@ from jaxlsq._arrays import epsilon, positive_or_one
 LARGEST_INLINE = 15
 # Written out, a solve is three times as fast as a loop over columns, but its code grows as n³.
 _LARGEST_WRITTEN_OUT = 6
+# Up to here a loop over columns costs less than leaving the kernel for the library.
+_LARGEST_ELIMINATED = 32
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -91,7 +93,7 @@ def _least_share(pivots: Array, matrix: Array) -> Array:
 
 
 def _solve_columns(matrix: Array, columns: Array) -> tuple[Array, Array]:
-    if len(matrix) <= LARGEST_INLINE:
+    if len(matrix) <= _LARGEST_ELIMINATED:
         return _eliminate(matrix, columns)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return cho_solve((factor, True), columns), diagonal(factor) ** 2

@@ -1,6 +1,6 @@
 """Several long sums in one pass over the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -56,7 +56,25 @@ def _reduce_last_axis(terms: Sequence[Array]) -> list[Array]:
     terms = vary_like(terms, tuple(terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
 
-    def add(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(lax.add(a, b) for a, b in zip(left, right, strict=True))
+    def reduce_by(add: Callable[[Array, Array], Array]) -> Callable[..., list[Array]]:
+        each = lambda left, right: tuple(map(add, left, right))
+        return lambda *terms: list(lax.reduce(terms, zeros, each, (terms[0].ndim - 1,)))
 
-    return list(lax.reduce(terms, zeros, add, (terms[0].ndim - 1,)))
+    return lax.platform_dependent(
+        *terms, cpu=reduce_by(reorderable_add), default=reduce_by(lax.add)
+    )
+
+
+@jax.jit
+def reorderable_add(a: Array, b: Array) -> Array:
+    """a + b, in a form that lets a CPU vectorise the running sum that it belongs to.
+
+    XLA allows an addition to be reordered only if it is the whole of a reduction's step. So each
+    addition of a variadic sum is made a reduction of its own, over two terms. The compiler then
+    removes all of it but that licence, which does not extend to the arithmetic of the terms.
+    """
+    if not jnp.issubdtype(a.dtype, jnp.floating):
+        return lax.add(a, b)
+    both = lax.select(lax.iota(np.int32, 2) == 0, lax.broadcast(a, (2,)), lax.broadcast(b, (2,)))
+    # Only the zero with a minus sign changes nothing that it is added to.
+    return lax.reduce(both, np.array(-0.0, a.dtype), lambda p, q: lax.add(p, q), (0,))

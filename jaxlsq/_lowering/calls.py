@@ -92,7 +92,12 @@ HAS_KERNELS = XLA_VERSION < _FIRST_UNTESTED
 if HAS_KERNELS:
     from jax.extend import core
     from jax.extend.mlir import ir
-    from jax.interpreters import mlir
+    from jax.interpreters import batching, mlir
 
     _kernel_p = _define("jaxlsq_kernel", lambda *_, body: body.out_avals, _lower_kernel)
     _stored_p = _define("jaxlsq_stored", lambda kind: [kind], _lower_stored)
+    if XLA_VERSION < _FIRST_WITH_FUSION_BARRIERS:
+        batching.fancy_primitive_batchers[_stored_p] = lambda _, args, axes: (
+            _stored_p.bind(*args),
+            axes,
+        )

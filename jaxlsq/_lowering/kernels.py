@@ -33,7 +33,7 @@ from jaxlsq._jaxprs import (
     read,
     variables,
 )
-from jaxlsq._lowering import reductions
+from jaxlsq._lowering import expansions, reductions
 from jaxlsq._lowering.calls import HAS_KERNELS, as_kernel, stored
 from jaxlsq._lowering.host import calls_host
 from jaxlsq._lowering.storing import worth_storing
@@ -48,12 +48,14 @@ _SHORTEST_RUN = 12
 _ARITHMETIC = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bessel_i0e bessel_i1e
-    broadcast_in_dim cbrt ceil clamp complex concatenate conj convert_element_type copy copy_p cos
-    cosh digamma div dot_general eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt imag
-    integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not or
-    optimization_barrier pad platform_index pow pvary real reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n sign sin sinh slice split
-    sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
+    bitcast_convert_type broadcast_in_dim cbrt ceil clamp complex concatenate conj
+    conv_general_dilated convert_element_type copy copy_p cos cosh cumsum digamma div dot_general eq
+    erf erf_inv erfc exp exp2 expm1 floor fmuladd gather ge gt imag integer_pow iota is_finite le
+    le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not one_minus_square
+    optimization_barrier or pad platform_index polynomial pow pvary real reduce reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square
+    squeeze stack stop_gradient sub tan tanh tile transpose unstack xor
     """.split()
 )
 # These move a small window of an array of any size.
@@ -64,7 +66,9 @@ _CALLS = CALLS | {"jaxlsq_each_fit"}
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
     """Whether code made of these primitives can go into kernels, if its arrays are small."""
     enabled = HAS_KERNELS and os.environ.get("JAXLSQ_FUSE") != "0"
-    return enabled and primitives <= _ARITHMETIC | _WINDOWS | _CALLS | CONTROL_FLOW
+    # The last, as in `jnp.interp`, is one launch between two kernels, which is still worth having.
+    known = _ARITHMETIC | _WINDOWS | _CALLS | CONTROL_FLOW | {"call_hi_primitive"}
+    return enabled and primitives <= known
 
 
 def fused(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Array]:
@@ -76,6 +80,11 @@ def fused(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Arra
     if calls_host(jaxpr_of(closed)):
         return as_function(closed)(*args)
     return _Fuser().run(closed, args, inside=False)
+
+
+def without_kernels(closed: Any) -> Callable[..., Sequence[Array]]:
+    """A traced function with its operations in the forms that suit a CPU, and no mark on any."""
+    return lambda *args: _Fuser(makes_kernels=False).run(closed, args, inside=False)
 
 
 def _bodies(equation: Any) -> list[Any]:
@@ -94,7 +103,8 @@ def _bodies(equation: Any) -> list[Any]:
 class _Fuser:
     """Evaluates a jaxpr again, with calls inlined and runs of small equations gathered."""
 
-    def __init__(self) -> None:
+    def __init__(self, makes_kernels: bool = True) -> None:
+        self._makes_kernels = makes_kernels
         self._known: dict[int, bool] = {}
         self._stored: set[Any] = set()
 
@@ -121,7 +131,8 @@ class _Fuser:
         self._stored |= worth_storing(jaxpr)
         waiting: list[Any] = []
         for position, equation in enumerate(jaxpr.eqns):
-            if not inside and self.fits(equation) and not _is_window_on_large(equation):
+            gathers = self._makes_kernels and not inside
+            if gathers and self.fits(equation) and not _is_window_on_large(equation):
                 waiting.append(equation)
                 continue
             self._flush(waiting, values, jaxpr, position)
@@ -170,9 +181,11 @@ class _Fuser:
             results = lax.switch(args[0], calls, *args[1:])
         elif inside and (sums := reductions.rewritten(equation, args)) is not None:
             results = sums
+        elif expansions.is_written_out(equation) and self.fits(equation):
+            results = [expansions.written_out(equation, args)]
         elif name == "reduce_sum" and reductions.is_short_sum(jnp.shape(args[0]), params["axes"]):
             results = [reductions.sum_of_slices(args[0], *params["axes"])]
-        elif name == "scan" and (inside or not self.fits(equation)):
+        elif name == "scan" and (inside or not self._makes_kernels or not self.fits(equation)):
             results = bind(equation, args, jaxpr=jax.make_jaxpr(calls[0])(*bodies[0].in_avals))
         else:
             results = bind(equation, args)

@@ -15,20 +15,21 @@ from jax import Array, lax
 
 from jaxlsq._arrays import vary_like
 from jaxlsq._jaxprs import jaxpr_of, terms_of_product
-from jaxlsq._linalg.sums import LONGEST_RUN
+from jaxlsq._linalg.sums import LONGEST_RUN, reorderable_add
 from jaxlsq._lowering.calls import stored
+from jaxlsq._lowering.expansions import is_plain_convolution, taps_of
 
 # From this many elements on, a reduction goes to the library.
 _LIBRARY_SIZE = 4096
 # XLA cuts a longer sum of one array into a tree of stored partial sums, which takes twice as long.
 _LONGEST_UNCUT = 32
 # Past this many multiplications, the library's matrix product repays leaving the kernel.
-_LARGEST_PRODUCT = 2**17
+_LARGEST_PRODUCT = 2**20
 # A sum of so few terms is cheap to write out, and over so many rows that repays the longer code.
 _SHORT_SUM = 12
 _MANY_ROWS = 256
-# The running sums that fit in a processor's vector registers, with room for their terms.
-_MOST_RUNNING_SUMS = 15
+# A tile of this side has as many running sums as a processor has vector registers for.
+_TILE = 4
 
 _COMBINERS: dict[str, tuple[Callable[..., Array], float]] = {
     "reduce_sum": (lax.add, 0),
@@ -60,6 +61,13 @@ def suits_a_kernel(equation: Any) -> bool:
         result, terms = equation.outvars[0].aval, terms_of_product(equation)
         if result.size * terms > _LARGEST_PRODUCT or result.dtype == bool:
             return False
+    elif name == "conv_general_dilated":
+        result, terms = equation.outvars[0].aval, taps_of(equation)
+        if result.size * terms > _LARGEST_PRODUCT or not is_plain_convolution(equation):
+            return False
+    elif name == "cumsum":
+        result = equation.outvars[0].aval
+        terms = result.shape[params["axis"]]
     elif name == "reduce" or name in _COMBINERS:
         result = equation.outvars[0].aval
         axes = params["dimensions" if name == "reduce" else "axes"]
@@ -132,13 +140,31 @@ def _product(left: Array, right: Array, dimensions: Any, dtype: Any) -> Array:
     right = right.reshape(*shape[:lead], 1, columns, terms)
     if terms <= _LONGEST_UNCUT:
         return _reduction("reduce_sum", left * right, (lead + 2,)).reshape(shape)
-    # Each entry is read many times, so it is stored first and not computed anew for each.
-    left, right = (
-        _contiguous(side) if reads > 1 else side for side, reads in ((left, columns), (right, rows))
-    )
-    if not 1 < columns <= _MOST_RUNNING_SUMS:
+    if min(rows, columns) == 1:
+        # Each entry of the shorter side is read many times, so it is not computed anew for each.
+        left, right = (left, _contiguous(right)) if rows > 1 else (_contiguous(left), right)
         return _reduction("reduce_sum", left * right, (lead + 2,)).reshape(shape)
-    parts = [left * right[..., k : k + 1, :] for k in range(columns)]
-    add = lambda *pairs: list(map(lax.add, pairs[:columns], pairs[columns:]))
-    sums = _escorted(parts, [np.zeros((), dtype)] * columns, add, (lead + 2,))
-    return jnp.concatenate(sums, axis=-1).reshape(shape)
+    return _in_tiles(left[..., 0, :], right[..., 0, :, :]).reshape(shape)
+
+
+def _in_tiles(left: Array, right: Array) -> Array:
+    """left @ rightᵀ, a tile of the result at a time, so that one load serves several sums."""
+    *batch, rows, terms = left.shape
+    columns = right.shape[-2]
+    height, width = (math.ceil(n / math.ceil(n / _TILE)) for n in (rows, columns))
+
+    def strips(side: Array, size: int) -> list[Array]:
+        """The first row of every tile, then the second, and so on."""
+        padding = [(0, 0)] * len(batch) + [(0, -side.shape[-2] % size), (0, 0)]
+        tiles = _contiguous(jnp.pad(side, padding)).reshape(*batch, -1, size, terms)
+        return [tiles[..., k, :] for k in range(size)]
+
+    lefts, rights = strips(left, height), strips(right, width)
+    parts = [a[..., :, None, :] * b[..., None, :, :] for a in lefts for b in rights]
+    count = len(parts)
+    add = lambda *pairs: list(map(reorderable_add, pairs[:count], pairs[count:]))
+    sums = _escorted(parts, [np.zeros((), left.dtype)] * count, add, (len(batch) + 2,))
+    down, across = sums[0].shape[-2:]
+    tiles = jnp.stack(sums, axis=-1).reshape(*batch, down, across, height, width)
+    whole = jnp.swapaxes(tiles, -3, -2).reshape(*batch, down * height, across * width)
+    return whole[..., :rows, :columns]

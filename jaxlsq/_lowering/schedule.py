@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
 from jaxlsq._jaxprs import as_function, jaxpr_of
-from jaxlsq._lowering.kernels import fused
+from jaxlsq._lowering.kernels import fused, without_kernels
 from jaxlsq._lowering.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._lowering.primitives import define
 
@@ -59,7 +59,9 @@ def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
         """Nested `vmap`s count as one list of fits, with no operand copied to fill it out."""
         places = _unravelled(index, shape)
         own = ([place for place, has in zip(places, flags, strict=True) if has] for flags in mapped)
-        return as_function(jaxpr)(*map(_entry, operands, own))
+        return (as_function(jaxpr) if group == 1 else without_kernels(jaxpr))(
+            *map(_entry, operands, own)
+        )
 
     def loop(*operands: Array) -> list[Array]:
         def visit(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:

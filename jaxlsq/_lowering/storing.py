@@ -4,20 +4,15 @@ import collections
 from typing import Any
 
 from jaxlsq._jaxprs import CONTROL_FLOW, variables
-from jaxlsq._lowering.calls import XLA_VERSION
 from jaxlsq._lowering.effort import is_optimising
 
-# From this version on, XLA does not vectorise a loop that makes several sums. Storing the columns
-# first lets it vectorise the model at least, which is about twice as fast.
-_FIRST_WITHOUT_VECTOR_SUMS = (0, 12)
 # XLA repeats the code of every part for each entry that is read, so nested ones, as in two cross
 # products, take minutes to compile.
 _JOINS = frozenset({"concatenate", "stack"})
 # Over rows, these are dear to repeat, or keep the loop that they are in from being vectorised.
 # A barrier is how the solver's own code marks such a value.
 _DEAR_ON_ROWS = frozenset({"exp", "erf", "erfc", "optimization_barrier"})
-# Of a parameter, these would be called anew for each row. Over rows XLA pairs sines with cosines in
-# one loop, but repeats them for each column that is stored, in both time and code.
+# Of a parameter, these would be called anew for each row.
 _TRIGONOMETRIC = frozenset({"sin", "cos", "tan"})
 # A small fit has fewer parameters than this, and usually more rows.
 _FEWEST_ROWS = 16
@@ -31,16 +26,13 @@ def worth_storing(jaxpr: Any) -> set[Any]:
     # Those shorten the compiling. The rest lengthen it, to shorten the run.
     if not is_optimising.get():
         return chosen
-    chosen |= {equation.outvars[0] for equation in jaxpr.eqns if _is_dear(equation)}
-    if XLA_VERSION >= _FIRST_WITHOUT_VECTOR_SUMS:
-        chosen |= _factors_of_sums(jaxpr)
-    return chosen
+    return chosen | {equation.outvars[0] for equation in jaxpr.eqns if _is_dear(equation)}
 
 
 def _is_dear(equation: Any) -> bool:
     name = equation.primitive.name
     if name in _TRIGONOMETRIC:
-        return _is_small(equation.outvars[0]) or XLA_VERSION >= _FIRST_WITHOUT_VECTOR_SUMS
+        return _is_small(equation.outvars[0])
     return name in _DEAR_ON_ROWS and not _is_small(equation.outvars[0])
 
 
@@ -71,11 +63,3 @@ def _long_and_shared(jaxpr: Any) -> set[Any]:
         else:
             repeated[results[0]] = expression
     return chosen
-
-
-def _factors_of_sums(jaxpr: Any) -> set[Any]:
-    """The residuals and columns whose products go into a fused sum."""
-    sums = (equation for equation in jaxpr.eqns if equation.primitive.name == "reduce")
-    terms = {id(atom) for equation in sums for atom in equation.invars}
-    products = (e for e in jaxpr.eqns if e.primitive.name == "mul" and id(e.outvars[0]) in terms)
-    return {atom for equation in products for atom in variables(equation.invars)}

@@ -5,6 +5,7 @@ might be NaN, and that is about half of the arithmetic in a small model's second
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,19 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxlsq._arrays import Function, vary_along, vary_like
-from jaxlsq._jaxprs import bind, indexed, inputs_of, is_recognised, jaxpr_of, read
+from jaxlsq._arrays import Function, vary_like
+from jaxlsq._jaxprs import inputs_of, is_recognised, jaxpr_of, read, terms_of_product, variables
+from jaxlsq._problem.tangents import apply, filled
 
-_SUMS = {"add": 1, "add_any": 1, "sub": -1}
-# Where these are linear in their tangents, they take zeros to zeros. A custom rule may apply any
-# other primitive to a tangent, such as a comparison, and nothing is assumed of those.
-_LINEAR = frozenset(
-    """
-    broadcast_in_dim complex concatenate conj convert_element_type copy copy_p cumsum div
-    dot_general dynamic_slice dynamic_update_slice gather imag mul neg pad pvary real reduce_sum
-    reshape rev select_n slice squeeze stack tile transpose
-    """.split()
+# XLA does not fuse these into a sum over the rows, so a copy for each column would gain nothing.
+UNFUSABLE = frozenset(
+    {"while", "scan", "cond", "dot_general", "conv_general_dilated", "fft", "cumsum"}
 )
+# Products this short, as with a rotation in homogeneous coordinates, are no work for a library.
+GEOMETRIC_PRODUCT = 4
 
 
 def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
@@ -37,9 +35,34 @@ def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
 
     def along(unit: np.ndarray) -> Any:
         images = _push(linear, [unit], [True])
-        return jax.tree.unflatten(structure, map(_filled, images, linear.out_avals))
+        return jax.tree.unflatten(structure, map(filled, images, linear.out_avals))
 
     return value, [along(unit) for unit in np.eye(len(x), dtype=x.dtype)]
+
+
+def second_derivatives(function: Function, x: Array) -> tuple[Array, list[Array], dict[Any, Array]]:
+    """The value, the columns, and ∂²F/∂xᵢ∂xⱼ under each (i, j) with j ≤ i unless it is zero."""
+    (value, columns), push = jax.linearize(lambda x: partial_derivatives(function, x), x)
+    linear, entries = jax.make_jaxpr(lambda unit: push(unit)[1])(x), {}
+    # JAX writes out the zeros for a column that is constant.
+    moving = _depending_on_input(jaxpr_of(linear))
+    for j, unit in enumerate(np.eye(len(x), dtype=x.dtype)):
+        for i, image in enumerate(_push(linear, [unit], [True], first_result=j), j):
+            if image is not None and moving[i]:
+                entries[i, j] = filled(image, linear.out_avals[i])
+    return value, columns, entries
+
+
+def length_of_columns(function: Function, x: Any, order: int) -> float:
+    """The equations that separate columns add to a function. Infinite if they cannot be fused."""
+    derivatives = partial_derivatives if order == 1 else second_derivatives
+    plain, expanded = (
+        jaxpr_of(jax.make_jaxpr(f)(x)).eqns
+        for f in (function, functools.partial(derivatives, function))
+    )
+    if _unfusable_in(expanded) > _unfusable_in(plain):
+        return math.inf
+    return len(expanded) - len(plain)
 
 
 def along_each_axis(push: Function, x: Array, in_turn: bool) -> Array:
@@ -52,41 +75,50 @@ def along_each_axis(push: Function, x: Array, in_turn: bool) -> Array:
     )
 
 
-def _filled(value: Any, kind: Any) -> Array:
-    value = jnp.zeros(kind.shape, kind.dtype) if value is None else value
-    return vary_along(kind.manual_axis_type.varying, value)
+def _unfusable_in(equations: Sequence[Any]) -> int:
+    count = 0
+    for equation in equations:
+        name = equation.primitive.name
+        is_geometric = name == "dot_general" and terms_of_product(equation) <= GEOMETRIC_PRODUCT
+        count += name in UNFUSABLE and not is_geometric
+        count += sum(_unfusable_in(inner.eqns) for inner in core.jaxprs_in_params(equation.params))
+    return count
 
 
-def _push(closed: Any, args: Sequence[Any], is_tangent: Sequence[bool]) -> list[Any]:
-    """Evaluate a function that is linear in its tangents. None stands for zeros."""
+def _push(
+    closed: Any, args: Sequence[Any], is_tangent: Sequence[bool], first_result: int = 0
+) -> list[Any]:
+    """Evaluate a function that is linear in its tangents, which have the forms of `apply`."""
     jaxpr = jaxpr_of(closed)
-    values = inputs_of(closed, args)
+    values, results = inputs_of(closed, args), jaxpr.outvars[first_result:]
     tangents = {variable for variable, flag in zip(jaxpr.invars, is_tangent, strict=True) if flag}
-    for equation in jaxpr.eqns:
+    for equation in _needed_for(results, jaxpr.eqns):
         given = read(values, equation.invars)
         flags = [not isinstance(a, core.Literal) and a in tangents for a in equation.invars]
         if any(flags):
             tangents.update(equation.outvars)
         with equation.ctx.manager:  # this holds the mesh for which it was traced
-            values.update(zip(equation.outvars, _apply(equation, given, flags), strict=True))
-    return read(values, jaxpr.outvars)
+            if equation.primitive.name == "jit" and is_recognised(equation):
+                found = _push(equation.params["jaxpr"], given, flags)
+            else:
+                found = apply(equation, given, flags)
+        values.update(zip(equation.outvars, found, strict=True))
+    return read(values, results)
 
 
-def _apply(equation: Any, given: list[Any], flags: list[bool]) -> list[Any]:
-    name = equation.primitive.name
-    is_ordinary = is_recognised(equation)
-    if name == "jit" and is_ordinary:
-        return _push(equation.params["jaxpr"], given, flags)
-    moving = [value for value, flag in zip(given, flags, strict=True) if flag]
-    if name in _LINEAR and is_ordinary and moving and all(value is None for value in moving):
-        return [None]
-    if name in _SUMS and is_ordinary and any(value is None for value in given):
-        if all(value is None for value in given):
-            return [None]
-        term = given[0] if given[1] is None else given[1] if _SUMS[name] > 0 else -given[1]
-        kind = equation.outvars[0].aval
-        return [jnp.broadcast_to(jnp.asarray(term, kind.dtype), kind.shape)]
-    if moving and isinstance(given[0], np.ndarray) and (parts := indexed(equation, given[0])):
-        return [part if part.any() else None for part in parts]
-    pairs = zip(given, equation.invars, strict=True)
-    return bind(equation, [_filled(value, atom.aval) for value, atom in pairs])
+def _depending_on_input(jaxpr: Any) -> list[bool]:
+    """A flag for each result."""
+    found = set(jaxpr.invars)
+    for equation in jaxpr.eqns:
+        if not found.isdisjoint(variables(equation.invars)):
+            found.update(equation.outvars)
+    return [not found.isdisjoint(variables([result])) for result in jaxpr.outvars]
+
+
+def _needed_for(results: Sequence[Any], equations: Sequence[Any]) -> list[Any]:
+    needed, kept = set(variables(results)), []
+    for equation in reversed(equations):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            needed.update(variables(equation.invars))
+            kept.append(equation)
+    return kept[::-1]

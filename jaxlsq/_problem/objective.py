@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
+import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import Function, vary_like
 from jaxlsq._linalg.box import Box
 from jaxlsq._linalg.sums import fused_sums, in_blocks
-from jaxlsq._problem.columns import along_each_axis, partial_derivatives
+from jaxlsq._problem.columns import along_each_axis, partial_derivatives, second_derivatives
 from jaxlsq._problem.traced import Modes
 
 # Fusing repeats the function's code once for each column of J, or each entry of the Hessian, and
@@ -21,6 +23,8 @@ from jaxlsq._problem.traced import Modes
 # faster, and compile sooner.
 MOST_FUSED_COLUMNS = 8
 _MOST_FUSED_EQUATIONS = 1200
+# Where zeros leave the separate columns no longer than this, they compile as soon as a stored J.
+_MOST_SEPARATE_EQUATIONS = 2000
 # A CPU makes a stored J up to twice as fast a column at a time, with everything in its cache. That
 # needs few enough columns, and enough rows for each, to repay the loop.
 _MOST_IN_TURN = 64
@@ -44,6 +48,7 @@ class Term:
     modes: Modes
     equations: float  # the length of its code; infinite if that cannot be fused
     is_light: bool = False  # as for `Program`
+    length_of_columns: Callable[[int], float] = lambda order: math.inf  # likewise
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
@@ -56,6 +61,16 @@ class Term:
         short = copies * self.equations <= _MOST_FUSED_EQUATIONS
         small = size <= MOST_FUSED_COLUMNS and short
         return self.modes.forward and small and (order == 1 or self.modes.second is not None)
+
+    def separates(self, size: int, order: int = 1) -> bool:
+        """Whether each derivative should be an expression of its own.
+
+        `fuses` counts as if each parameter touched every operation. Here the zeros are counted out.
+        """
+        has_modes = self.modes.forward and (order == 1 or self.modes.second is not None)
+        if self.fuses(size, order) or not has_modes:
+            return has_modes
+        return all(self.length_of_columns(k) <= _MOST_SEPARATE_EQUATIONS for k in {1, order})
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """The value and the transposed Jacobian, with a row for each parameter."""
@@ -78,8 +93,10 @@ class Term:
         if self.modes.second is None:
             return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
         if self.fuses(len(x), order=2):
-            weights, entries = in_blocks((weights, _second_derivatives(self.function, x)))
-            return symmetric_from(fused_sums([weights * entry for entry in entries]), len(x))
+            entries = second_derivatives(self.function, x)[2]
+            weights, bends = in_blocks((weights, list(entries.values())))
+            (sums,) = grouped_sums([weights * entry for entry in bends])
+            return _sparse_symmetric(entries, sums, x)
         weighted = lambda x: jnp.sum(weights * self.function(x))
         if self.modes == Modes() and self._takes_turns(x, weights):
             hessian = along_each_axis(jax.linearize(jax.grad(weighted), x)[1], x, in_turn=True)
@@ -151,12 +168,6 @@ def total(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: functools.reduce(operator.add, leaves), *parts)
 
 
-def _second_derivatives(function: Function, x: Array) -> list[Array]:
-    """∂²F/∂xᵢ∂xⱼ for j ≤ i, row by row."""
-    _, rows = partial_derivatives(lambda x: partial_derivatives(function, x)[1], x)
-    return [entry for i, row in enumerate(rows) for entry in row[: i + 1]]
-
-
 def pair_products(columns: list[Array]) -> list[Array]:
     return [a * b for i, a in enumerate(columns) for b in columns[: i + 1]]
 
@@ -167,30 +178,53 @@ def symmetric_from(lower: Sequence[Array], size: int) -> Array:
     return jnp.stack([lower[i * (i + 1) // 2 + j] for i, j in pairs]).reshape(size, size)
 
 
+def _sparse_symmetric(places: Any, entries: Sequence[Array], x: Array) -> Array:
+    """The matrix with these entries at these places of its lower triangle, and zeros elsewhere."""
+    source = np.zeros((len(x), len(x)), np.int32)
+    for number, (i, j) in enumerate(places, 1):
+        source[i, j] = source[j, i] = number
+    values = vary_like(x, [jnp.zeros((), x.dtype), *entries])
+    if len(x) <= MOST_FUSED_COLUMNS:
+        return jnp.stack([values[number] for number in source.flat]).reshape(source.shape)
+    return jnp.stack(values)[source]
+
+
 def grouped_sums(*groups: list[Array]) -> list[list[Array]]:
-    sums = iter(fused_sums([term for group in groups for term in group]))
+    terms = [term for group in groups for term in group]
+    sums = iter(fused_sums(terms) if terms else ())
     return [[next(sums) for _ in group] for group in groups]
 
 
 def _residual_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:
-    size = len(x)
-    if not term.fuses(size, order=2 if second else 1):
-        if not gram:
-            value = term(x)
-            return Sums(jnp.sum(value**2) / 2, term.weighted_gradient(x, value))
-        value, rows = term.jacobian(x)
-        hessian = term.weighted_hessian(x, value) if second else None
-        return Sums(jnp.sum(value**2) / 2, rows @ value, rows @ rows.T, hessian)
-    entries = _second_derivatives(term.function, x) if second else []
-    (value, columns), entries = in_blocks((partial_derivatives(term.function, x), entries))
-    (square,), gradient, products, bends = grouped_sums(
-        [value * value],
-        [value * column for column in columns],
+    size, rows = len(x), None
+    entries: dict[Any, Array] | None = None
+    if not gram and not (size <= MOST_FUSED_COLUMNS and term.separates(size)):
+        value = term(x)
+        return Sums(jnp.sum(value**2) / 2, term.weighted_gradient(x, value))
+    if second and term.separates(size, order=2):
+        value, columns, entries = second_derivatives(term.function, x)
+    elif term.separates(size):
+        value, columns = partial_derivatives(term.function, x)
+    else:
+        (value, rows), columns = term.jacobian(x), []
+    if len(columns) > MOST_FUSED_COLUMNS:
+        rows, columns = jnp.stack(columns), []
+
+    blocked, columns, bends = in_blocks((value, columns, list((entries or {}).values())))
+    (square,), slopes, products, bends = grouped_sums(
+        [blocked * blocked],
+        [blocked * column for column in columns],
         pair_products(columns) if gram else [],
-        [value * entry for entry in entries],
+        [blocked * entry for entry in bends],
     )
-    matrices = (symmetric_from(lower, size) if lower else None for lower in (products, bends))
-    return Sums(square / 2, jnp.stack(gradient), *matrices)
+    if entries is not None:
+        hessian: Array | None = _sparse_symmetric(entries, bends, x)
+    else:
+        hessian = term.weighted_hessian(x, value) if second else None
+    if rows is not None:
+        return Sums(square / 2, rows @ value, rows @ rows.T, hessian)
+    matrix = symmetric_from(products, size) if gram else None
+    return Sums(square / 2, jnp.stack(slopes), matrix, hessian)
 
 
 def _scalar_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:

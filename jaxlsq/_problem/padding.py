@@ -15,7 +15,7 @@ from jaxlsq._linalg.sums import LONGEST_RUN
 from jaxlsq._problem.inlining import Inlined, inline
 from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.rows import Axis, CoupledRows, Rowwise
-from jaxlsq._problem.traced import Program, Traced, derivative_modes, once_per_program, trace
+from jaxlsq._problem.traced import Program, Traced, once_per_program, trace
 from jaxlsq._problem.weights import Weights
 
 # A pass over this many rows of a small model takes less time than the call's own overhead.
@@ -161,7 +161,7 @@ def _padding_of(program: Program) -> tuple[_Stretched, _Shapes] | None:
     found = _Shapes(tuple(zip(shapes, axes, strict=True)), length, rows)
     stretched = _stretch(program, rowwise, found.row_sources())
     # In reverse mode each added row would cost a pass through the whole function.
-    return (stretched, found) if derivative_modes(stretched.program).forward else None
+    return (stretched, found) if stretched.program.modes.forward else None
 
 
 @once_per_program

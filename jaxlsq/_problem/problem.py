@@ -21,7 +21,7 @@ from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.reading import entries_read
 from jaxlsq._problem.tables import guess_tables
-from jaxlsq._problem.traced import Modes, Traced, derivative_modes
+from jaxlsq._problem.traced import MOST_SEPARATE_COLUMNS, Modes, Traced
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
 
 
@@ -69,9 +69,14 @@ class Problem:
         if self.removed is None:
             return x
         kept, size = self._kept(), len(self.parameters)
+        into = self.parameters if into is None else into
+        if size <= MOST_SEPARATE_COLUMNS:
+            # Unlike a gather, slices let the columns of J leave out their zeros.
+            places = {place: number for number, place in enumerate(kept)}
+            return jnp.stack([x[places[i]] if i in places else into[i] for i in range(size)])
         source = np.arange(size)
         source[kept] = size + np.arange(len(kept))
-        return jnp.concatenate([self.parameters if into is None else into, x])[source]
+        return jnp.concatenate([into, x])[source]
 
     def _kept(self) -> np.ndarray:
         return np.flatnonzero(~np.frombuffer(self.removed or b"", bool))
@@ -211,7 +216,7 @@ class Problem:
     def _term(self, traced: Traced, function: Function) -> Term:
         program = traced.program
         equations = program.equations if program.is_fusable else math.inf
-        return Term(function, derivative_modes(program), equations, program.is_light)
+        return Term(function, program.modes, equations, program.is_light, program.length_of_columns)
 
     def without_masked_nans(self, x: Array) -> "Problem":
         """The same problem, made safe for reverse mode.

@@ -8,15 +8,18 @@ import collections
 import dataclasses
 import functools
 import inspect
+import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import T
 from jaxlsq._jaxprs import jaxpr_of, operations_in
+from jaxlsq._problem.columns import GEOMETRIC_PRODUCT, UNFUSABLE, length_of_columns
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
 from jaxlsq._problem.modes import Modes, fingerprint_of_rules, modes_of
@@ -25,12 +28,10 @@ from jaxlsq._problem.repeats import without_repeats
 
 # Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256
-# XLA does not fuse these into a sum over the rows, so a copy for each column would gain nothing.
-_UNFUSABLE = frozenset(
-    {"while", "scan", "cond", "dot_general", "conv_general_dilated", "fft", "cumsum"}
-)
-# Products this short, as with a rotation in homogeneous coordinates, are no work for a library.
-_GEOMETRIC_PRODUCT = 4
+# Tracing a column for each of more parameters would take longer than it is likely to save.
+MOST_SEPARATE_COLUMNS = 32
+# Nor is it tried where the parameters times the function's equations come to more than this.
+_LONGEST_TRIED = 4000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +55,32 @@ class Program:
     def operations(self) -> float:
         return operations_in(jaxpr_of(self.closed))
 
+    @functools.cached_property
+    def length_of_columns(self) -> Callable[[int], float]:
+        """For an order of derivative, the equations that it takes with a column for each entry."""
+        kinds, count = self.closed.in_avals, self.parameter_count
+        layout = Layout.of(list(kinds[:count]))
+        is_short = layout.size * self.equations <= _LONGEST_TRIED
+        if layout.size > MOST_SEPARATE_COLUMNS or not is_short or self.calls_out:
+            return lambda order: math.inf
+        dtype = jnp.finfo(kinds[0].dtype).dtype
+
+        @functools.cache
+        def length(order: int) -> float:
+            found = []
+
+            def measure(*inputs: Any) -> None:
+                traced = Traced(self, inputs[count:])
+                flat = lambda x: self.output.flatten(traced(layout.leaves(x)), dtype)
+                found.append(
+                    length_of_columns(flat, layout.flatten([*inputs[:count]], dtype), order)
+                )
+
+            jax.make_jaxpr(measure)(*kinds)
+            return found[0]
+
+        return length
+
     @property
     def calls_out(self) -> bool:
         """Whether it has a callback, or a loop of unknown length, which may fail or never end."""
@@ -61,13 +88,13 @@ class Program:
 
     @property
     def is_fusable(self) -> bool:
-        return not self.primitives & _UNFUSABLE
+        return not self.primitives & UNFUSABLE
 
     @property
     def is_light(self) -> bool:
         """Whether it is all plain arithmetic, which gains nothing from many directions at once."""
-        heavy = self.primitives & _UNFUSABLE - {"dot_general"}
-        return not heavy and self.deepest_product <= _GEOMETRIC_PRODUCT
+        heavy = self.primitives & UNFUSABLE - {"dot_general"}
+        return not heavy and self.deepest_product <= GEOMETRIC_PRODUCT
 
 
 @jax.tree_util.register_dataclass
@@ -214,7 +241,3 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
         if len(_programs) > _REMEMBERED_PROGRAMS:
             _programs.popitem(last=False)
     return Traced(program, operands)
-
-
-def derivative_modes(program: Program) -> Modes:
-    return program.modes
