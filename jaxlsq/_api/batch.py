@@ -51,8 +51,8 @@ def batch(
             from the memory that one item needs.
         devices: A list of devices, or how many to use. The default is all, on every host. Inside
             a transformation it is those that hold the inputs.
-        progress: Whether to show a bar. By default one appears after two seconds, on a terminal
-            or in a notebook.
+        progress: Whether to show a bar, which also gives the shape of one item. By default it
+            appears after two seconds, on a terminal or in a notebook, even if no chunk has ended.
         checkpoint: A folder in which to save each chunk. The same call then resumes from it.
 
     Returns:

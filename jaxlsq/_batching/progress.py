@@ -1,16 +1,23 @@
 """The progress bar."""
 
 import contextlib
+import functools
+import math
 import sys
+import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 
 # Someone who has waited this many seconds starts to wonder.
 _PATIENCE = 2.0
+# The bar gives the time in whole seconds, so this keeps its clock moving evenly.
+_SECONDS_BETWEEN_DRAWS = 0.5
+# More would leave no room on the line for the bar itself.
+_MOST_SHAPES = 2
 
 
 def may_show(progress: bool | None) -> bool:
@@ -25,32 +32,87 @@ def _is_interactive() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
+class Progress:
+    """The count of finished items, and its bar once that is due. Any thread may call it."""
+
+    def __init__(self, total: int, label: str, delay: float) -> None:
+        self._total, self._label, self._done = total, label, 0
+        self._is_forced, self._due = delay == 0, time.monotonic() + delay
+        self._lock = threading.Lock()
+        self._bar: Any = None
+
+    def advance(self, items: int) -> None:
+        with self._lock:
+            self._done += items
+            if self._bar is not None:
+                self._bar.update(items)
+            else:
+                self._open_if_due()
+
+    def skip(self, items: int) -> None:
+        """Count items that an earlier run finished, which say nothing about this one's rate."""
+        with self._lock:
+            self._done += items
+            if self._bar is not None:
+                self._bar.initial = self._bar.last_print_n = self._bar.n = self._done
+
+    def draw(self) -> None:
+        with self._lock:
+            if self._bar is not None:
+                self._bar.refresh()
+            else:
+                self._open_if_due()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _open_if_due(self) -> None:
+        if time.monotonic() >= self._due and (self._is_forced or self._done < self._total):
+            self._bar = _tqdm()(total=self._total, initial=self._done, desc=self._label)
+
+
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, total: int, done: int) -> Iterator[Callable[[int], None]]:
-    """Gives the function to call with each number of items finished."""
-    wanted = (_is_interactive() if progress is None else progress) and jax.process_index() == 0
-    due = time.monotonic() + (0 if progress else _PATIENCE)
-    bar = None
+def progress_bar(
+    progress: bool | None, total: int, shapes: Iterable[tuple[int, ...]]
+) -> Iterator[Progress]:
+    """Shows the bar while its block runs. `shapes` are those of one item's arrays.
 
-    def advance(items: int) -> None:
-        nonlocal bar, done
-        done += items
-        if bar is not None:
-            bar.update(items)
-        elif wanted and time.monotonic() >= due and (progress or done < total):
-            bar = _open(total, done)
+    The caller's thread may spend minutes on compiling or on one chunk, so another draws the bar.
+    """
+    if not (_is_interactive() if progress is None else progress) or jax.process_index() != 0:
+        yield Progress(total, "", math.inf)
+        return
+    # Imported by this thread, because the filters of warnings are not safe to change from another.
+    _tqdm()
+    bar, ended = Progress(total, _label(shapes), 0 if progress else _PATIENCE), threading.Event()
 
-    advance(0)
+    def keep_drawing() -> None:
+        while not ended.wait(_SECONDS_BETWEEN_DRAWS):
+            bar.draw()
+
+    bar.draw()
+    drawer = threading.Thread(target=keep_drawing, name="jaxlsq-progress", daemon=True)
+    drawer.start()
     try:
-        yield advance
+        yield bar
     finally:
-        if bar is not None:
-            bar.close()
+        ended.set()
+        drawer.join()
+        bar.close()
 
 
-def _open(total: int, done: int) -> Any:
+def _label(shapes: Iterable[tuple[int, ...]]) -> str:
+    """The largest shapes, which reveal a volume that was mapped by slices in place of voxels."""
+    distinct = sorted(dict.fromkeys(filter(None, shapes)), key=math.prod, reverse=True)
+    shown = [*map(str, distinct[:_MOST_SHAPES]), *["..."] * (len(distinct) > _MOST_SHAPES)]
+    return f"items of shape {', '.join(shown)}" if shown else ""
+
+
+@functools.cache
+def _tqdm() -> Any:
     # In a notebook without widgets tqdm warns, and then draws a perfectly good bar in text.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="IProgress not found")
         from tqdm.auto import tqdm
-    return tqdm(total=total, initial=done)
+    return tqdm

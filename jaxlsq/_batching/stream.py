@@ -17,7 +17,7 @@ import numpy as np
 from jaxlsq._batching.arguments import Call, with_keys_of
 from jaxlsq._batching.chunks import Chunks, ChunksOnCores, Launched
 from jaxlsq._batching.item import Item, spans_hosts
-from jaxlsq._batching.progress import may_show, progress_bar
+from jaxlsq._batching.progress import Progress, may_show, progress_bar
 from jaxlsq._batching.resume import resume, spans
 from jaxlsq._batching.sizing import cores_to_use, fits_at_once, memory_of, rows_per_worker
 from jaxlsq._lowering.solver import block_size, filled_out
@@ -54,8 +54,9 @@ def stream(
         chunks = Chunks(call, item, devices, rows)
     else:
         chunks = ChunksOnCores(call, item, local, rows, chunk_size or rows * cores, cores)
-    with contextlib.closing(chunks):
-        results = _run(chunks, progress, checkpoint)
+    shapes = [source.item.shape for source in call.sources.values()]
+    with progress_bar(progress, count, shapes) as bar, contextlib.closing(chunks):
+        results = _run(chunks, bar, checkpoint)
     size = sum(result.nbytes for result in results)
     fits = local.platform == "cpu" or size <= _SHARE_FOR_RESULTS * memory_of(local)
     return _shaped(jax.device_put(results) if fits else results, item)
@@ -80,29 +81,27 @@ def _run_at_once(chunks: Chunks) -> list[Any]:
     return jax.device_put(results, outputs[0].sharding) if results else results
 
 
-def _run(chunks: Chunks, progress: bool | None, checkpoint: Path | None) -> list[np.ndarray]:
+def _run(chunks: Chunks, bar: Progress, checkpoint: Path | None) -> list[np.ndarray]:
     count = chunks.call.count
     results = [
         np.empty((count, *kind.shape), kind.dtype) for kind in chunks.item.computation.output_types
     ]
     done, pending = np.zeros(count, bool), np.zeros(count, bool)
     folder = None if checkpoint is None else resume(checkpoint, chunks, results, done)
+    bar.skip(int(done.sum()))
     light = _light(chunks)
     targets = results if light is None else [*results, pending]
-    with (
-        progress_bar(progress, count, int(done.sum())) as advance,
-        contextlib.closing(light or chunks) as first,
-    ):
+    with contextlib.closing(light or chunks) as first:
         for start, stop, parts in _computed(first, ~done):
             for target, part in zip(targets, parts, strict=True):
                 target[start:stop] = part
-            advance(int(np.count_nonzero(~pending[start:stop])))
+            bar.advance(int(np.count_nonzero(~pending[start:stop])))
             if folder is not None:
                 # A checkpoint holds only finished results, so these items cannot wait for others.
-                _finish(chunks, results, pending[start:stop], start, advance)
+                _finish(chunks, results, pending[start:stop], start, bar.advance)
                 folder.save(start, stop, [result[start:stop] for result in results])
         if folder is None:
-            _finish(chunks, results, pending, 0, advance)
+            _finish(chunks, results, pending, 0, bar.advance)
     return results
 
 
