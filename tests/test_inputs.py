@@ -1,9 +1,11 @@
 """Inputs that could give a wrong fit in silence, and ordinary ones that JAX alone would refuse."""
 
+import dataclasses
 import datetime
 import decimal
 import subprocess
 import sys
+import types
 
 import equinox as eqx
 import jax
@@ -300,6 +302,24 @@ def test_a_module_is_fitted_and_its_other_leaves_pass_through():
     assert_allclose(jaxlsq.band(lambda model: model(T), first).stderr[0], errors[1])
     assert_allclose(jaxlsq.summarize(fits).mean.weights, -1.5 * LINE[::-1])
     assert "weights[1]" in str(first) and "order" not in str(first) and "2 fits" in str(fits)
+
+
+def test_a_start_that_is_no_pytree_gets_the_cure():
+    @dataclasses.dataclass
+    class Unregistered:
+        k: float
+
+    with pytest.raises(TypeError, match="not Unregistered objects.*register_dataclass"):
+        least_squares(lambda p: p.k - 1, Unregistered(2.0))
+    with pytest.raises(TypeError, match="plain dict"):
+        least_squares(lambda p: p["k"] - 1, types.MappingProxyType({"k": 2.0}))
+
+
+def test_lmfit_parameters_serve_as_a_vector_or_get_the_cure():
+    start = pytest.importorskip("lmfit").create_params(k=2.0)
+    with pytest.raises(TypeError, match=r"Parameters in the start.*valuesdict\(\)"):
+        least_squares(lambda p: p["k"] - 1, start)
+    assert build_problem(lambda p: p[0] - 1, start, ()).start.tolist() == [2]
 
 
 def test_which_leaves_are_parameters():

@@ -80,7 +80,7 @@ def read_call(
     # JAX reports shapes that do not agree by a ValueError, and pint an array that it cannot use.
     has_unit = any(map(inputs.has_unit, jax.tree.leaves(args)))
     if has_unit or not isinstance(failure, ValueError):
-        if advice := next(data.doubts(args, names), None):
+        if advice := next(start.doubts(x0), None) or next(data.doubts(args, names), None):
             summary = str(failure).partition("\n")[0].partition(". ")[0][:120]
             raise TypeError(f"{advice} That may be why the call failed: {summary}") from failure
     raise failure

@@ -1,12 +1,14 @@
 """Data as people hold them, turned into what JAX takes, and the dtype that they call for."""
 
 import contextlib
+import dataclasses
 import datetime
 import functools
 import inspect
 import numbers
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -83,8 +85,18 @@ def not_numbers(value: Any, name: str) -> TypeError:
         what = "dates"
         cure = "Pass the time since a start, as in (t - t.min()) / np.timedelta64(1, 'D')."
     else:
-        what, cure = f"{type(item).__name__} objects", "Convert it to a dense array of floats."
+        what = f"{type(item).__name__} objects"
+        cure = cure_for_container(item) or "Convert it to a dense array of floats."
     return TypeError(f"{name} must hold numbers, not {what}. {cure}")
+
+
+def cure_for_container(leaf: Any) -> str | None:
+    """What to do with a holder of named values that JAX takes for one leaf, if this is one."""
+    if isinstance(leaf, Mapping):
+        return "Pass a plain dict of numbers, such as dict(p), or p.valuesdict() for lmfit's."
+    if dataclasses.is_dataclass(leaf):
+        return "Register the class with jax.tree_util.register_dataclass, or use a dict."
+    return None
 
 
 def _is_number_type(dtype: Any) -> bool:

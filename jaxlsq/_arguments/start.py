@@ -1,7 +1,7 @@
 """Reading the start: which of its leaves are parameters."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +14,13 @@ from jaxlsq._problem.partition import Partition
 
 def holds_only_numbers(x0: Any) -> bool:
     return all(map(inputs.is_numeric, jax.tree.leaves(x0)))
+
+
+def doubts(x0: Any) -> Iterator[str]:
+    """Advice on each holder of named values that offers itself as an array, and so loses them."""
+    for leaf in jax.tree.leaves(x0):
+        if inputs.is_numeric(leaf) and (cure := inputs.cure_for_container(leaf)):
+            yield f"The {type(leaf).__name__} in the start became an array with no names. {cure}"
 
 
 def partition_of(x0: Any) -> Partition | None:
