@@ -3,21 +3,36 @@ site_description: Nonlinear least squares in JAX
 theme: readthedocs
 nav:
   - Getting started: index.md
-  - methods.md
-  - constraints.md
-  - derivatives.md
-  - statistics.md
-  - batches.md
-  - large.md
-  - compiling.md
-  - precision.md
-  - status.md
-  - migrating.md
-  - plots.md
-  - mathematics.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
+  - jax.md
+  - Recipes:
+      - guide/curve.md
+      - guide/files.md
+      - guide/volume.md
+      - guide/counts.md
+      - guide/global.md
+      - guide/errors-in-x.md
+      - guide/ode.md
+      - guide/tied.md
+      - guide/training.md
+  - Reference:
+      - migrating.md
+      - arguments.md
+      - status.md
+      - statistics.md
+      - constraints.md
+      - methods.md
+      - derivatives.md
+      - batches.md
+      - checkpoints.md
+      - large.md
+      - compiling.md
+      - precision.md
+      - plots.md
+      - api.md
+  - Background:
+      - mathematics.md
+      - benchmarks.md
+      - architecture.md
 validation:
   anchors: warn
 plugins:

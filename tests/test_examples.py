@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jaxlsq import PointKind
@@ -140,56 +139,6 @@ def test_steepest_descent(run):
     per_condition = found.descent.iterations / (1 + 2 * w)
     assert per_condition.max() < 2 * per_condition.min()
     assert found.newton.iterations.max() <= 15
-
-
-def test_robust_fit(run):
-    found = run()
-    keys = sorted(found.true)
-    vector = lambda tree: np.array([tree[key] for key in keys])
-
-    def weighted(p):
-        base, centre, height, width = p
-        curve = base + height * np.exp(-0.5 * ((found.t - centre) / width) ** 2)
-        return (curve - found.y) / np.asarray(found.sigma)
-
-    for loss, solution in found.solutions.items():
-        tight = {"ftol": 1e-14, "xtol": 1e-14}
-        peer = scipy.optimize.least_squares(
-            weighted, vector(found.start), loss=loss, f_scale=2.385, **tight
-        )
-        assert solution.success
-        assert_allclose(vector(solution.x), peer.x, rtol=1e-6)
-    plain, robust = found.solutions.values()
-    stderr = vector(robust.statistics.stderr)
-    assert np.all(np.abs(vector(robust.x) - vector(found.true)) < 3 * stderr)
-    assert np.all(stderr < vector(plain.statistics.stderr) / 3)
-
-
-def test_ode_rates(run):
-    found = run()
-    closed_form = lambda t, k1, k2: k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))
-    rates, covariance = scipy.optimize.curve_fit(closed_form, found.times, found.measured, (1, 0.2))
-    solution, stderr = found.solution, np.sqrt(np.diag(covariance))
-    assert solution.success
-    assert_allclose([solution.x["k1"], solution.x["k2"]], rates, rtol=1e-5)
-    assert_allclose(solution.statistics.covariance, covariance, rtol=1e-3)
-    assert np.all(np.abs(rates - [1.2, 0.3]) < 3 * stderr)
-
-
-def test_regularisation_weight(run):
-    found = run()
-    (t, y), (other_t, other_y) = found.training, found.validation
-    A, B = np.asarray(found.bumps(t)), np.asarray(found.bumps(other_t))
-
-    def ridge_loss(log_weight):
-        heights = np.linalg.solve(A.T @ A + np.exp(log_weight) * np.eye(20), A.T @ y)
-        return np.mean((B @ heights - other_y) ** 2)
-
-    slope = (ridge_loss(-3 + 1e-5) - ridge_loss(-3 - 1e-5)) / 2e-5
-    assert_allclose(found.loss_and_slope(np.float64(-3)), [ridge_loss(-3), slope], rtol=1e-6)
-    lowest = min(map(ridge_loss, np.linspace(-10, 4, 500)))
-    assert_allclose(found.losses[-1], lowest, rtol=2e-3)
-    assert found.losses[-1] < found.losses[0] / 2
 
 
 def test_delta_method(run):

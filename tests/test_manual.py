@@ -4,32 +4,39 @@ import ast
 import doctest
 import graphlib
 import re
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import jaxlsq
+from tests import manual
+from tests.manual import ROOT
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text("utf-8"))
-]
+# The recipes have tests of their own.
+PAGES = [page for page in manual.PAGES if page.parent != manual.GUIDE]
 
 
 @pytest.mark.collection
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page_runs(page, tmp_path, monkeypatch):
-    plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)
-    scope = {}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, str(page), "exec"), scope)
-    plt.close("all")
-    assert all(value.success.all() for name, value in scope.items() if name.startswith("solution"))
+    manual.check(page)
+
+
+@pytest.mark.parametrize(
+    "shown, printed, expected",
+    [
+        ("k  1.2323597 ± 0.03304", "k 1.2323601  ± 0.03305", True),
+        ("cost 2.5, iterations 7, optimality 0", "cost 2.5, iterations 9, optimality 1e-13", True),
+        ("k 1.2323597", "k 1.2324597", False),
+        ("k 1.5", "k 1.54", False),
+        ("k 0.5", "k -0.5", False),
+        ("rank 2", "rank 3", False),
+        ("CONVERGED", "STALLED", False),
+        ("", "1", False),
+    ],
+)
+def test_outputs_are_compared_to_their_digits(shown, printed, expected):
+    assert manual.agrees(shown, printed) == expected
 
 
 @pytest.mark.collection

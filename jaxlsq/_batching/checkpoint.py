@@ -1,4 +1,4 @@
-"""The checkpoint folder. docs/batches.md gives the format, which later releases must still read."""
+"""The checkpoint folder. docs/checkpoints.md gives the format, which every release must read."""
 
 import io
 import json

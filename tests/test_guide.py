@@ -1,0 +1,120 @@
+"""Each recipe prints and draws what its page shows, and that agrees with a peer or the truth."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxlsq
+from tests import manual
+
+pytestmark = pytest.mark.collection
+
+
+@pytest.fixture
+def found(request, tmp_path, monkeypatch):
+    """Checks the recipe that the test is named after, and gives its variables."""
+    monkeypatch.chdir(tmp_path)
+    name = request.node.name.removeprefix("test_").replace("_", "-")
+    return SimpleNamespace(**manual.check(manual.GUIDE / f"{name}.md"))
+
+
+def test_every_recipe_is_covered():
+    names = {page.stem.replace("-", "_") for page in manual.GUIDE.glob("*.md")}
+    assert names and not {name for name in names if f"test_{name}" not in globals()}
+
+
+def test_curve(found):
+    keys = sorted(found.true)
+    vector = lambda tree: np.array([tree[key] for key in keys])
+
+    def weighted(p):
+        base, centre, height, width = p
+        curve = base + height * np.exp(-0.5 * ((found.t - centre) / width) ** 2)
+        return (curve - found.y) / np.asarray(found.sigma)
+
+    for loss, solution in {"linear": found.plain, "cauchy": found.robust}.items():
+        tight = {"ftol": 1e-14, "xtol": 1e-14}
+        peer = scipy.optimize.least_squares(
+            weighted, vector(found.start), loss=loss, f_scale=2.385, **tight
+        )
+        assert solution.success
+        assert_allclose(vector(solution.x), peer.x, rtol=1e-6)
+    plain, robust = found.plain, found.robust
+    stderr = vector(robust.statistics.stderr)
+    assert np.all(np.abs(vector(robust.x) - vector(found.true)) < 3 * stderr)
+    assert np.all(stderr < vector(plain.statistics.stderr) / 3)
+
+
+def test_ode(found):
+    closed_form = lambda t, k1, k2: k1 / (k2 - k1) * (np.exp(-k1 * t) - np.exp(-k2 * t))
+    rates, covariance = scipy.optimize.curve_fit(closed_form, found.times, found.measured, (1, 0.2))
+    solution, stderr = found.solution, np.sqrt(np.diag(covariance))
+    assert solution.success
+    assert_allclose([solution.x["k1"], solution.x["k2"]], rates, rtol=1e-5)
+    assert_allclose(solution.statistics.covariance, covariance, rtol=1e-3)
+    assert np.all(np.abs(rates - [1.2, 0.3]) < 3 * stderr)
+
+
+def test_training(found):
+    (t, y), (other_t, other_y) = found.training, found.validation
+    A, B = np.asarray(found.bumps(t)), np.asarray(found.bumps(other_t))
+
+    def ridge_loss(log_weight):
+        heights = np.linalg.solve(A.T @ A + np.exp(log_weight) * np.eye(20), A.T @ y)
+        return np.mean((B @ heights - other_y) ** 2)
+
+    slope = (ridge_loss(-3 + 1e-5) - ridge_loss(-3 - 1e-5)) / 2e-5
+    assert_allclose(found.loss_and_slope(np.float64(-3)), [ridge_loss(-3), slope], rtol=1e-6)
+    lowest = min(map(ridge_loss, np.linspace(-10, 4, 500)))
+    assert_allclose(found.losses[-1], lowest, rtol=2e-3)
+    assert found.losses[-1] < found.losses[0] / 2
+
+
+def test_files(found):
+    assert found.table.success.all()
+    assert list(found.table.index[found.table.undetermined != ""]) == ["02.txt"]
+    scores = (found.table.rate - (1 + np.arange(12) / 10)) / found.table.rate_stderr
+    assert scores.abs().max() < 4
+
+
+def test_volume(found):
+    assert np.isnan(found.volume[found.inside]).any()
+    assert np.array_equal(np.isfinite(found.t2), found.inside)
+    assert_allclose(found.t2[found.inside], found.true_t2[found.inside], rtol=0.15)
+
+
+def test_counts(found):
+    lower, upper = found.solution.intervals
+    assert (found.counts == 0).any()
+    for name, true in {"background": 0.2, "height": 20, "life": 6}.items():
+        assert lower[name] < true < upper[name]
+
+
+def test_global(found):
+    x, stderr = found.solution.x, found.solution.statistics.stderr
+    assert abs(x["rate"] - 1.3) < 3 * stderr["rate"]
+    # Four standard errors of a deviation over 600 gains.
+    assert np.std((x["gain"] - found.gains) / stderr["gain"]) == pytest.approx(1, abs=0.12)
+
+
+def test_errors_in_x(found):
+    # Deming's closed form for a line, with this ratio of the variances in y and in x.
+    (xx, xy), (_, yy) = np.cov(found.x, found.y)
+    excess = yy - 0.25 * xx
+    assert_allclose(found.popt[1], (excess + np.hypot(excess, xy)) / (2 * xy), rtol=1e-8)
+
+
+def test_tied(found):
+    band, true = found.band, found.derived(found.true)
+    assert found.solution.x["gap"] == 1.5
+    assert all(band.lower[name] < true[name] < band.upper[name] for name in true)
+    held = jaxlsq.least_squares(
+        lambda p: found.doublet(p, found.x) - found.y,
+        found.start,
+        fixed=["gap"],
+        eq=lambda p: found.derived(p)["area"] - 9,
+    )
+    assert held.success and found.derived(held.x)["area"] == pytest.approx(9)
