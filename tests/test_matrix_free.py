@@ -128,9 +128,12 @@ def test_tables_with_bounds_mask_loss_fixed_and_a_gradient(coupled):
 @pytest.mark.collection
 def test_bundle_adjustment_example(monkeypatch, capsys):
     path = data_folder("bal") / "problem-49-7776-pre.txt.bz2"
-    monkeypatch.setattr("sys.argv", ["", str(path), "--max-iterations", "45"])
+    monkeypatch.setattr("sys.argv", ["", str(path)])
     example = Path(__file__).parents[1] / "examples" / "bundle_adjustment.py"
-    assert runpy.run_path(str(example), run_name="__main__")["solution"].cost <= 1.335e4
+    solution = runpy.run_path(str(example), run_name="__main__")["solution"]
+    # The cost has settled by step 50, and after that distant points only drift.
+    assert solution.status == Status.DIVERGED and solution.cost <= 13_344.4
+    assert solution.iterations < 70
     assert "8.509124" in capsys.readouterr().out
 
 

@@ -30,6 +30,9 @@ _DOMINANT = 100
 # Strides along a valley change the columns of J by large factors. Past this one, a stride may have
 # crossed a pole or left the data.
 _EVAPORATION = 1e-3
+# Idle steps are borne while the damping sweeps its range. Once it has settled, far from any point
+# where Newton's step holds, the descent only drifts, and each step counts as this many.
+_DRIFTING = 4
 
 
 class Stepping(NamedTuple):
@@ -46,6 +49,7 @@ class Stepping(NamedTuple):
     corrections: Array  # made to the last step; if any, the next goes on from the trial
     tight: Array  # an iterative solver's step is undamped and solved in full
     wait: Array  # iterations until it may be so again
+    remote: Array | None  # in a crowd: since the last progress, such a step lost all that was won
     idle: Array  # iterations since the last sign of progress
     mark: tuple[Array, Array]  # the cost then, and the least decrement since
 
@@ -60,7 +64,9 @@ class Stepper:
         kinks = None if self.system.is_iterative else Kinks.none(x)
         scales = jnp.zeros_like(x), jnp.abs(x - self.task.start)
         trial = zero + self.task.rule.first_damping, zero + jnp.inf, zero, no, none, ~no, none
-        return Stepping(self.system.blank(x), kinks, *scales, *trial, no, none, none, (zero, zero))
+        remote = no if self.task.is_crowded and self.system.is_iterative else None
+        model, mark = self.system.blank(x), (zero, zero)
+        return Stepping(model, kinks, *scales, *trial, no, none, remote, none, mark)
 
     def restarted(self, wanted: Array, state: Stepping) -> Stepping:
         blank = self.start(self.task.start)._replace(model=state.model, longest=state.longest)
@@ -90,6 +96,12 @@ class Stepper:
         outcome = Outcome(accepted, ratio, rejections, effective, self.system.deepest_cut)
         damping = jnp.where(telling, task.rule.adapt(state.damping, outcome), state.damping)
         progress = state.fresh | (accepted & (jnp.abs(trial.cost - state.mark[0]) > material))
+        idle, remote = state.idle + judged, state.remote
+        if remote is not None:
+            drifts = remote & accepted & (damping > state.damping / 2) & task.rule.damped
+            idle = jnp.where(drifts, state.idle + _DRIFTING, idle)
+            ruinous = -gain > jnp.abs(run.trail.first_cost)
+            remote = jnp.where(judged & state.tight, ruinous, remote) & ~progress
         return accepted, state._replace(
             model=choose(accepted, model, state.model),
             kinks=None if kinks is None else kinks.faded(accepted, progress),
@@ -99,7 +111,8 @@ class Stepper:
             fresh=jnp.array(False),
             corrections=jnp.where(correcting, state.corrections + 1, 0),
             wait=jnp.where(state.tight & ~accepted, state.idle + 2, state.wait - 1),
-            idle=jnp.where(progress, 0, state.idle + judged),
+            remote=remote,
+            idle=jnp.where(progress, 0, idle),
             mark=choose(progress, (trial.cost, jnp.full_like(gain, jnp.inf)), state.mark),
         )
 
