@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from jaxlsq._methods.gauss_newton import GaussNewton
-from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._arguments.structure import allows
 from jaxlsq._problem.groups import find_groups
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.eliminated import Coverage
@@ -12,21 +11,12 @@ from jaxlsq._systems.schur import Schur
 
 def elimination_for(problem: Problem, method: Any, matrix_free: bool) -> Schur | None:
     """`"auto"` looks for groups only in a problem that is too large for dense matrices."""
-    if not matrix_free or not isinstance(method, LevenbergMarquardt | GaussNewton):
-        return None
-    insist = method.linear_solver == "schur"
-    if insist and problem.is_constrained:
-        raise ValueError(
-            "linear_solver='schur' takes bounds, but not eq or ineq. Use linear_solver='auto'."
-        )
-    if not insist and method.linear_solver != "auto":
-        return None
-    if problem.is_constrained or problem.preconditioner is not None or not problem.size:
+    if not matrix_free or not allows(problem, method, "schur"):
         return None
     # A covariance of the residuals joins every group to every other.
     if problem.weights.covariance_factor is not None:
         return None
-    groups = find_groups(problem.fun.program, problem.layout, insist)
+    groups = find_groups(problem.fun.program, problem.layout, method.linear_solver == "schur")
     return None if groups is None else Schur(groups, problem.removed)
 
 

@@ -36,21 +36,25 @@ _NEGLIGIBLE_WORK = 1e9
 _MOST_WIDE_BYTES = 2**28
 
 
+def allows(problem: Problem, method: Any, solver: str) -> bool:
+    """Whether the call asks for this structured solver, or leaves room for it."""
+    if not isinstance(method, LevenbergMarquardt | GaussNewton):
+        return False
+    if method.linear_solver == solver and problem.is_constrained:
+        raise ValueError(
+            f"linear_solver={solver!r} takes bounds, but not eq or ineq. Use linear_solver='auto'."
+        )
+    plain = not problem.is_constrained and problem.preconditioner is None and problem.size > 0
+    return plain and method.linear_solver in ("auto", solver)
+
+
 def choose_structure(
     problem: Problem, method: Any, matrix_free: bool
 ) -> Sparsity | FewResiduals | None:
     """None leaves the choice between dense matrices and conjugate gradients as it stands."""
-    if not isinstance(method, LevenbergMarquardt | GaussNewton):
+    if not allows(problem, method, "sparse"):
         return None
     insist = method.linear_solver == "sparse"
-    if insist and problem.is_constrained:
-        raise ValueError(
-            "linear_solver='sparse' takes bounds, but not eq or ineq. Use linear_solver='auto'."
-        )
-    if not insist and method.linear_solver != "auto":
-        return None
-    if problem.is_constrained or problem.preconditioner is not None or not problem.size:
-        return None
     if insist or (matrix_free and problem.size <= _LARGEST_UNASKED):
         entries = _entries(problem)
         if entries and (insist or entries <= _FULLEST * _rows(problem) * problem.size):
