@@ -7,9 +7,10 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from jaxlsq import LevenbergMarquardt, least_squares
+from jaxlsq import LevenbergMarquardt, fit_counts, least_squares
 from jaxlsq._arguments.build import build_problem
-from jaxlsq._problem.groups import find_groups
+from jaxlsq._problem.groups import Groups, find_groups
+from jaxlsq._systems.schur import Schur
 from tests.problems.data import data_folder
 from tests.problems.structured import traces, two_decays
 
@@ -83,6 +84,49 @@ def test_constraints_are_refused():
         least_squares(decays, start, (y,), method=SCHUR, eq=lambda p, y: p["rate"] - 1)
 
 
+def expansion(fun, x, exact):
+    """For four groups of two, each with three residuals in a run, and one shared parameter."""
+    groups = Groups(np.arange(8).reshape(4, 2), (np.array([[8]]),), run=3)
+    operators = Schur(groups, None).elimination(build_problem(fun, x, ()).objective)
+
+    def expand(x):
+        arrow, matched = operators.full(x, exact)
+        matrix = jax.vmap(lambda unit: arrow.times(operators.halves, unit))(jnp.eye(9))
+        return matrix, matched, *operators.sketch(x)[:2]
+
+    return jax.jit(expand)(x)
+
+
+def waves(x, units=1.0):
+    return x[:8:2, None] * jnp.sin(x[8] * T[1:4] + x[1:8:2, None] / units) - T[:3]
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_one_pass_gives_the_dense_derivatives(exact):
+    x, cost = np.linspace(0.5, 2, 9), lambda x: jnp.sum(waves(x) ** 2) / 2
+    dense = lambda x: (jax.jacfwd(waves)(x).reshape(12, 9), jax.hessian(cost)(x), jax.grad(cost)(x))
+    jacobian, hessian, gradient = jax.jit(dense)(x)
+    matrix, matched, *found = expansion(waves, x, exact)
+    assert matched
+    assert_allclose(matrix, hessian if exact else jacobian.T @ jacobian, atol=1e-12)
+    assert_allclose(np.hstack(found), np.hstack([cost(x), gradient]), atol=1e-12)
+
+
+def test_a_faint_link_between_groups_is_seen_in_any_units_and_spares_the_gradient():
+    x = np.linspace(0.5, 2, 9) * np.append(np.tile([1, 1e-9], 4), 1)
+    leaky = lambda x: waves(x, 1e-9).at[0, 0].add(1e-5 * x[2])
+    _, matched, _, gradient = expansion(leaky, x, exact=False)
+    assert not matched
+    expected = jax.jit(jax.grad(lambda x: jnp.sum(leaky(x) ** 2) / 2))(x)
+    assert_allclose(gradient, expected, rtol=1e-12)
+
+
+def test_a_link_that_only_the_hessian_has_is_seen():
+    x = np.linspace(0.5, 2, 9)
+    saddle = lambda p: waves(p).at[0, 0].add((p[0] - x[0]) * (p[2] - x[2]))
+    assert expansion(saddle, x, exact=False)[1] and not expansion(saddle, x, exact=True)[1]
+
+
 def dense_answers(fun, fit, args, free=True):
     """What is left of the Gauss–Newton step at a fit, and the covariance, by NumPy."""
     x, unravel = ravel_pytree(fit.x)
@@ -126,6 +170,37 @@ def test_a_large_fit_has_every_error_and_flags_what_is_undetermined():
     assert np.flatnonzero(~np.isfinite(stats.stderr["fast"])).tolist() == [7, 8]
     assert np.all(np.abs(fit.x["rates"] - np.array([3, 0.7])) < 4 * stats.stderr["rates"])
     assert "rates" in stats.names[0] and "CONVERGED" in str(fit)
+
+
+@pytest.mark.collection
+def test_chosen_parameters_have_their_block_of_the_dense_covariance():
+    start, y = few_traces(500)
+    chosen = {"gain": np.arange(500) == 5, "rate": True}
+    fit = least_squares(
+        decays, start, (y,), method=SCHUR, statistics=chosen, fixed={"offset": np.arange(500) == 0}
+    )
+    stats, rows = fit.statistics, np.ix_([5, 1000], [5, 1000])
+    step, covariance = dense_answers(decays, fit, (y,), np.arange(1001) != 500)
+    assert fit.success and np.abs(step).max() < 1e-8 and stats.names == ("gain[5]", "rate")
+    assert_allclose(stats.unscaled_covariance, covariance[rows], rtol=1e-8)
+    assert_allclose(stats.stderr["rate"] ** 2, covariance[-1, -1] * stats.reduced_chi2, rtol=1e-8)
+
+
+@pytest.mark.collection
+def test_counts_in_a_table_have_the_errors_of_the_closed_form():
+    """Each row has its own mean in the first column, and the second is a common multiple of it."""
+    counts = np.random.default_rng(2).poisson([20, 50], (30, 2))
+    model = lambda p: p["mean"][:, None] * jnp.stack([1.0, p["ratio"]])
+    start = {"mean": np.full(30, 10.0), "ratio": 1.0}
+    fit = fit_counts(model, start, counts, method=SCHUR, statistics=True)
+    (first, second), rows, errors = counts.sum(axis=0), counts.sum(axis=1), fit.statistics.stderr
+    ratio, means = second / first, rows * first / counts.sum()
+    assert fit.success and fit.statistics.names == ("ratio",)
+    assert_allclose(np.append(fit.x["mean"], fit.x["ratio"]), np.append(means, ratio), rtol=1e-8)
+    # The rows' totals are Poisson, and independent of the binomial split between the columns.
+    assert_allclose(errors["ratio"], ratio * (1 / first + 1 / second) ** 0.5, rtol=1e-7)
+    expected = means * (1 / rows + second / first / counts.sum()) ** 0.5
+    assert_allclose(errors["mean"], expected, rtol=1e-7)
 
 
 @pytest.mark.collection

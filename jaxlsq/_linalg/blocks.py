@@ -60,10 +60,11 @@ class Tables(NamedTuple):
         for i, (table, end) in enumerate(zip(self.indices, ends, strict=True)):
             own = slice(end - table.shape[1], end)
             values = images[own].T
-            owners = jnp.round(finite_or_zero(images[ends[-1] + i] / times(values, mix[own]))) - 1
+            mixed = _row_sums(values * mix[own])
+            owners = jnp.round(finite_or_zero(images[ends[-1] + i] / mixed)) - 1
             parts.append(Part(values, jnp.clip(owners, 0, len(table) - 1).astype(jnp.int32)))
-        error = largest(self.push(parts, probe) - images[-1])
-        return parts, error <= epsilon(like) ** 0.5 * largest(images[-1])
+        errors = jnp.abs(self.push(parts, probe) - images[-1])
+        return parts, jnp.all(errors <= epsilon(like) ** 0.5 * largest(images[-1]))
 
     def push(self, parts: Sequence[Part], vector: Array) -> Array:
         """J vector."""

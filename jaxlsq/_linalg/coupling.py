@@ -165,10 +165,7 @@ def with_products(totals: Array, places: Array, left: Array, right: Array) -> Ar
 
 def _added(totals: Array, places: Array, values: Array) -> Array:
     """`totals` with each of the values added at its place, which is known to be in range."""
-    flat = totals.reshape(len(totals), -1).at[places]
-    rows = values.reshape(len(values), -1)
-    summed = flat.add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
-    return summed.reshape(totals.shape)
+    return totals.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def as_matrix(tiles: Array) -> Array:

@@ -33,9 +33,16 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Function, precondition: Function, right: Array, limits: Limits
+    apply: Function,
+    precondition: Function,
+    right: Array,
+    limits: Limits,
+    direct: Array | bool = False,
 ) -> Iterate:
-    """Minimise ½ sᵀAs − rightᵀs from zero. Every iterate is a descent direction."""
+    """Minimise ½ sᵀAs − rightᵀs from zero. Every iterate is a descent direction.
+
+    If `direct`, the preconditioner is taken for A⁻¹, and there are no iterations.
+    """
     first = precondition(right)
     size = inner(right, first)
     goal = jnp.maximum(limits.reduction**2 * size, limits.floor**2)
@@ -56,9 +63,10 @@ def conjugate_gradients(
         return Iterate(solution, solved, direction, bend, residual, size, total, count, going)
 
     zero = jnp.zeros_like(size)
-    start = Iterate(
-        jnp.zeros_like(right), size == 0, first, zero, right, size, zero, jnp.int32(0), size > 0
-    )
+    direct &= size > 0
+    solved, going = direct | (size == 0), ~direct & (size > 0)
+    solution = jnp.where(direct, first, 0)
+    start = Iterate(solution, solved, first, zero, right, size, zero, jnp.int32(0), going)
     return while_loop(lambda state: state.going, improve, start)
 
 

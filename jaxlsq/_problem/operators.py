@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._arrays import Function, finite_or_zero, positive_or_one, vary_like
+from jaxlsq._arrays import Function, choose, finite_or_zero, positive_or_one, vary_like
 from jaxlsq._linalg.blocks import Part, Tables
 from jaxlsq._linalg.iterative import scattered
 from jaxlsq._problem.objective import Objective, stacked
@@ -29,6 +29,11 @@ class Sketch(NamedTuple):
     convex: Array | None = None  # what is stored is the exact Hessian, and is positive definite
 
 
+class Preconditioner(NamedTuple):
+    apply: Function
+    is_exact: Array | bool = False  # it solves the system as posed, to rounding
+
+
 @dataclasses.dataclass(frozen=True)
 class Operators:
     objective: Objective
@@ -36,8 +41,8 @@ class Operators:
     # The user's (x, vector, shift) -> (curvature + diag shift)⁻¹ vector, roughly.
     own_preconditioner: Callable[[Array, Array, Array], Array] | None = None
 
-    def sketch(self, x: Array) -> tuple[Array, Array, Sketch]:
-        """The cost, the gradient and the sketch."""
+    def sketch(self, x: Array, rough: Array | bool = False) -> tuple[Array, Array, Sketch]:
+        """The cost, the gradient and the sketch. `rough` is as in `System.evaluate`."""
         if not self.objective.is_least_squares:
             cost, gradient = jax.value_and_grad(self.objective.cost)(x)
             product = self.hessian(x)
@@ -75,15 +80,17 @@ class Operators:
         parts = [Part(jnp.zeros((rows, k), x.dtype), jnp.zeros(rows, jnp.int32)) for k in widths]
         return Sketch(x, parts, jnp.array(False), self.tables.diagonal_blocks(jnp.zeros_like(x)))
 
-    def gauss_newton(self, x: Array, sketch: Sketch) -> Function:
-        def by_autodiff() -> Function:
-            _, push, pull = self._linearised(x)
-            return lambda vector: pull(push(vector))
+    def by_autodiff(self, x: Array) -> Function:
+        """Multiplication by JᵀJ, with nothing assumed of its form."""
+        _, push, pull = self._linearised(x)
+        return lambda vector: pull(push(vector))
 
+    def gauss_newton(self, x: Array, sketch: Sketch) -> Function:
         if (tables := self.tables) is None:
-            return by_autodiff()
+            return self.by_autodiff(x)
+        by_autodiff = lambda vector: self.by_autodiff(x)(vector)
         stored = lambda vector: tables.pull(sketch.parts, tables.push(sketch.parts, vector))
-        return lambda vector: lax.cond(sketch.captured, stored, lambda v: by_autodiff()(v), vector)
+        return lambda vector: lax.cond(sketch.captured, stored, by_autodiff, vector)
 
     def hessian(self, x: Array) -> Function:
         gradient = jax.grad(self.objective.cost)
@@ -93,14 +100,14 @@ class Operators:
         pull = jax.vjp(gradient, x)[1]
         return lambda vector: finite_or_zero(pull(vector)[0])
 
-    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Function:
+    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Preconditioner:
         own = self.own_preconditioner
         if own is not None:
-            return lambda vector: jnp.where(free, own(x, vector, shift), 0)
+            return Preconditioner(lambda vector: jnp.where(free, own(x, vector, shift), 0))
         if self.tables is not None and sketch.blocks:
-            return self.tables.inverse(sketch.blocks, shift, free)
+            return Preconditioner(self.tables.inverse(sketch.blocks, shift, free))
         divisor = positive_or_one(sketch.diagonal + shift)
-        return lambda vector: vector / divisor
+        return Preconditioner(lambda vector: vector / divisor)
 
 
 def diagonal_of_gram(pull: Function, residuals: Array, x: Array) -> Array:
@@ -108,13 +115,31 @@ def diagonal_of_gram(pull: Function, residuals: Array, x: Array) -> Array:
     return _sum_over_probes(lambda z: pull(z) ** 2, residuals, x)
 
 
+def gradient_and_diagonal(
+    pull: Function, residuals: Array, x: Array, rough: Array | bool
+) -> tuple[Array, Array]:
+    """JᵀF, and an estimate of the diagonal of JᵀJ, from one copy of the code for Jᵀ.
+
+    If `rough`, there is no gradient and just one probe. That still leaves the estimate unbiased.
+    """
+    count = jnp.where(rough, 1, jnp.int32(min(_PROBES, len(residuals))))
+
+    def add(index: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_probe, (gradient, diagonal) = index < count, totals
+        image = pull(jnp.where(is_probe, _probe(residuals, index, count), residuals))
+        return choose(is_probe, (gradient, diagonal + image**2), (image, diagonal))
+
+    zeros = jnp.zeros_like(x)
+    return lax.fori_loop(0, jnp.where(rough, count, count + 1), add, (zeros, zeros))
+
+
 def _sum_over_probes(function: Function, probed: Array, like: Array) -> Array:
-    """Σ function(z), where each z has random signs on one of the interleaved sets, else zeros."""
     count = min(_PROBES, len(probed))
-    signs = jnp.where(scattered(len(probed), like.dtype) < 0, -1, jnp.ones_like(probed))
-    sets = jnp.arange(len(probed), dtype=jnp.int32) % count
-
-    def add(index: Array, total: Array) -> Array:
-        return total + function(vary_like(like, jnp.where(sets == index, signs, 0)))
-
+    add = lambda index, total: total + function(vary_like(like, _probe(probed, index, count)))
     return lax.fori_loop(0, count, add, jnp.zeros_like(like))
+
+
+def _probe(like: Array, index: Array, count: Array | int) -> Array:
+    """Random signs on one of `count` interleaved sets, and zeros on the others."""
+    signs = jnp.where(scattered(len(like), like.dtype) < 0, -1, jnp.ones_like(like))
+    return jnp.where(jnp.arange(len(like), dtype=jnp.int32) % count == index, signs, 0)

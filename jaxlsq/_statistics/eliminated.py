@@ -95,9 +95,9 @@ def _curvature(
     """JᵀJ or a likelihood's Hessian, and whether it has the form that was guessed."""
     clean = problem.without_masked_nans(lax.stop_gradient(x))
     if problem.is_likelihood:
-        operators = structure.elimination(clean.objective)
-        arrow, matched = operators.full(x, operators.hessian(x), exact=True)
-        return arrow, operators.halves, matched
-    operators = structure.elimination(Objective((residuals_for_errors(clean, x, as_scipy),)))
-    arrow, matched = operators.gram(x)
+        objective = clean.objective
+    else:
+        objective = Objective((residuals_for_errors(clean, x, as_scipy),))
+    operators = structure.elimination(objective)
+    arrow, matched = operators.full(x, exact=problem.is_likelihood)
     return arrow, operators.halves, matched

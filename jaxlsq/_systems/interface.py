@@ -60,7 +60,7 @@ class System(Protocol):
         """Zeros in the shape of a model."""
 
     def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Any]:
-        """The point and its model. If `rough`, the diagonal may be an estimate, the model void."""
+        """The point and its model. If `rough`, only the cost and the size of its noise matter."""
 
     def matrices(self, model: Any) -> tuple[Array, Array] | None:
         """JᵀJ and the rest of the Hessian, if this solver forms them."""

@@ -4,6 +4,7 @@ Far from the answer a step is solved loosely. A tight, undamped solve gives Newt
 from a scattered vector looks for negative curvature. A solve that stalls certifies nothing.
 """
 
+import abc
 import dataclasses
 
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ class Iterative:
         return self.operators.blank_sketch(x)
 
     def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Sketch]:
-        cost, gradient, sketch = self.operators.sketch(x)
+        cost, gradient, sketch = self.operators.sketch(x, rough)
         return Point(x, cost, gradient, sketch.diagonal), sketch
 
     def matrices(self, model: Sketch) -> None:
@@ -129,6 +130,27 @@ class _Local:
         return lax.cond(asked, search, lambda: nothing)
 
 
+@dataclasses.dataclass(frozen=True)
+class Direct(abc.ABC):
+    """A local model that has a factorisation, and turns to products where that cannot serve."""
+
+    point: Point
+    by_products: Local
+    is_direct: Array
+
+    def solve(self, shift: Array, free: Array | None, held: Array | None) -> tuple[Array, Array]:
+        return lax.cond(self.is_direct, self.by_factor, self.by_products.solve, shift, free, held)
+
+    @abc.abstractmethod
+    def by_factor(
+        self, shift: Array, free: Array | None, held: Array | None
+    ) -> tuple[Array, Array]:
+        """As `Local.solve`."""
+
+    def survey(self, step: Array, solved: Array) -> Survey:
+        return self.by_products.survey(step, solved)
+
+
 def inverse(operators: Operators, x: Array, free: Array, exact: bool) -> Function:
     """As `Structure.inverse`, for a J of no known form."""
     eps, sketch = epsilon(x), operators.sketch(x)[2]
@@ -158,9 +180,11 @@ def _solve(
     free = jnp.ones(x.shape, bool) if free is None else free
     # This least shift keeps rounding from making a singular matrix indefinite.
     shift += SUM_ROUNDING * epsilon(x) * sketch.diagonal
-    precondition = operators.preconditioner(x, sketch, shift, free)
+    precondition, is_exact = operators.preconditioner(x, sketch, shift, free)
     shifted = lambda vector: jnp.where(free, apply(vector) + shift * vector, 0)
-    return conjugate_gradients(shifted, precondition, jnp.where(free, right, 0), limits)
+    # Iterating on an exact solve removes only its rounding, which a loose step can bear.
+    direct = is_exact & (limits.stagnation > 0)
+    return conjugate_gradients(shifted, precondition, jnp.where(free, right, 0), limits, direct)
 
 
 def _limits(point: Point, tight: Array) -> Limits:

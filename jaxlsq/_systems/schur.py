@@ -1,8 +1,8 @@
 """The linear solver that eliminates many small groups of parameters, and factors what is left.
 
-The factors serve as the preconditioner of conjugate gradients. Where the groups are as guessed, the
-first iteration is the direct solve, and any more only refine it. Where they are not, the same
-iterations run on the true products with a diagonal, so a wrong guess costs time and nothing else.
+Where the groups are as guessed, the factors give a loose step directly, and precondition the
+conjugate gradients that refine a tight one. Where they are not, those iterations run on the true
+products with a diagonal, so a wrong guess costs time and nothing else.
 """
 
 import dataclasses
@@ -16,16 +16,17 @@ from jax import Array, lax
 from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like, while_loop
 from jaxlsq._linalg.arrow import Arrow, Factors, factorise, from_products, from_rows
 from jaxlsq._linalg.blocks import Part, Tables
+from jaxlsq._linalg.sums import LONGEST_RUN
 from jaxlsq._problem.aligned import Aligned
 from jaxlsq._problem.groups import Groups
 from jaxlsq._problem.objective import Objective, stacked
-from jaxlsq._problem.operators import Operators, Sketch, diagonal_of_gram
+from jaxlsq._problem.operators import Operators, Preconditioner, Sketch, gradient_and_diagonal
 from jaxlsq._systems.interface import Local, System
 from jaxlsq._systems.iterative import Iterative, inverse
 from jaxlsq._systems.point import Point
 
-# The factors are those of the matrix plus eps to this power of its diagonal. That is well above the
-# rounding in the Schur complement, so a singular matrix has them too.
+# The matrix that is factored is shifted by at least eps to this power of its diagonal. That is well
+# above the rounding in the Schur complement, so a singular matrix has factors too.
 _FLOOR = 0.75
 # If rounding still leaves no factors, the floor is raised by this much until it does.
 _FLOOR_GROWTH = 100
@@ -74,24 +75,22 @@ class Elimination(Operators):
     is_linked: bool
     run: int  # as in `Groups`
 
-    def full(self, x: Array, apply: Function, exact: bool) -> tuple[Arrow, Array]:
-        """The Hessian or JᵀJ, by which `apply` multiplies, and whether it has the form guessed."""
-        term, (own, shared) = stacked(self.objective.residuals), self.halves.indices
-        if self.run and term.fuses(own.shape[1] + shared.size):
-            aligned = Aligned(term.function, self.halves, self.run)
-            arrow = aligned.hessian(x) if exact else aligned.gram(x)
+    def full(self, x: Array, exact: bool) -> tuple[Arrow, Array]:
+        """The Hessian or JᵀJ, and whether it has the form that was guessed."""
+        if (aligned := self._aligned) is not None:
+            return aligned.expand(x, exact)[2:]
+        apply = self.hessian(x) if exact else self.by_autodiff(x)
+        if self.is_linked:
+            arrow = self._by_rows(self._linearised(x)[1], x)[0]
         else:
             arrow = from_products(self.halves, apply, x)
         return arrow, arrow.matches(self.halves, apply)
 
-    def gram(self, x: Array) -> tuple[Arrow, Array]:
-        """JᵀJ, and whether it has the form that was guessed."""
-        _, push, pull = self._linearised(x)
-        apply = lambda vector: pull(push(vector))
-        if not self.is_linked:
-            return self.full(x, apply, exact=False)
-        arrow = self._by_rows(push, x)[0]
-        return arrow, arrow.matches(self.halves, apply)
+    @property
+    def _aligned(self) -> Aligned | None:
+        term, (own, shared) = stacked(self.objective.residuals), self.halves.indices
+        fuses = self.run and not self.is_linked and term.fuses(own.shape[1] + shared.size)
+        return Aligned(term, self.halves, self.run) if fuses else None
 
     def _by_rows(self, push: Function, x: Array) -> tuple[Arrow, Array, list[Part]]:
         assert self.tables is not None
@@ -99,34 +98,47 @@ class Elimination(Operators):
         counts = [len(table) for table in self.tables.indices[1:]]
         return from_rows(self.halves, parts, counts), captured, parts
 
-    def sketch(self, x: Array) -> tuple[Array, Array, Sketch]:
-        tables, (value, push, pull) = self.tables, self._linearised(x)
-        assert tables is not None
-        estimate = lambda: diagonal_of_gram(pull, value, x)
+    def sketch(self, x: Array, rough: Array | bool = False) -> tuple[Array, Array, Sketch]:
+        value, push, pull = self._linearised(x)
+        cost, aligned = jnp.sum(value**2) / 2, self._aligned
         if self.is_linked:
-            arrow, captured, parts = self._by_rows(push, x)
-            stored = lambda: (tables.pull(parts, value), arrow.diagonal(self.halves))
-            gradient, diagonal = lax.cond(captured, stored, lambda: (pull(value), estimate()))
+
+            def by_rows() -> tuple[Array, Arrow, Array]:
+                assert self.tables is not None
+                arrow, captured, parts = self._by_rows(push, x)
+                return self.tables.pull(parts, value), arrow, captured
+
+            nothing = lambda: vary_like(x, _zeros(jax.eval_shape(by_rows)))
+            gradient, arrow, captured = lax.cond(rough, nothing, by_rows)
+        # A longer running sum would do for the curvature, but is too coarse for the cost.
+        elif aligned is not None and len(value) <= LONGEST_RUN * len(self.halves.indices[0]):
+            cost, gradient, arrow, captured = aligned.expand(x, exact=False)
         else:
-            gradient = pull(value)
-            arrow, captured = self.full(x, lambda vector: pull(push(vector)), exact=False)
-            diagonal = lax.cond(captured, lambda: arrow.diagonal(self.halves), estimate)
-        return jnp.sum(value**2) / 2, gradient, Sketch(diagonal, [], captured, [], arrow)
+            gradient, (arrow, captured) = pull(value), self.full(x, exact=False)
+
+        def by_products() -> tuple[Array, Array]:
+            if aligned is None:
+                return gradient_and_diagonal(pull, value, x, rough)
+            # Linearising anew keeps what only this branch reads from being stored at every point.
+            residuals, _, transposed = self._linearised(lax.optimization_barrier(x))
+            return gradient_and_diagonal(transposed, residuals, x, rough)
+
+        stored = lambda: (gradient, arrow.diagonal(self.halves))
+        gradient, diagonal = lax.cond(captured, stored, by_products)
+        return cost, gradient, Sketch(diagonal, [], captured, [], arrow)
 
     def blank_sketch(self, x: Array) -> Sketch:
         return _zeros(jax.eval_shape(lambda x: self.sketch(x)[2], x))
 
     def gauss_newton(self, x: Array, sketch: Sketch) -> Function:
-        def by_autodiff(vector: Array) -> Array:
-            _, push, pull = self._linearised(x)
-            return pull(push(vector))
-
+        by_autodiff = lambda vector: self.by_autodiff(x)(vector)
         stored = lambda vector: sketch.arrow.times(self.halves, vector)
         return lambda vector: lax.cond(sketch.captured, stored, by_autodiff, vector)
 
-    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Function:
+    def preconditioner(self, x: Array, sketch: Sketch, shift: Array, free: Array) -> Preconditioner:
         scale = positive_or_one(sketch.diagonal + shift)
-        attempt = lambda floor: factorise(sketch.arrow, self.halves, shift + floor * scale, free)
+        raised = lambda floor: jnp.maximum(shift, floor * scale)
+        attempt = lambda floor: factorise(sketch.arrow, self.halves, raised(floor), free)
 
         def unfinished(state: tuple[Array, Factors]) -> Array:
             return sketch.captured & ~state[1].is_definite & (state[0] < 1)
@@ -134,9 +146,12 @@ class Elimination(Operators):
         floor = jnp.asarray(epsilon(x) ** _FLOOR, x.dtype)
         blank = _zeros(jax.eval_shape(attempt, floor))
         again = lambda state: (_FLOOR_GROWTH * state[0], attempt(state[0]))
-        _, factors = while_loop(unfinished, again, vary_like(x, (floor, blank)))
+        next_floor, factors = while_loop(unfinished, again, vary_like(x, (floor, blank)))
         direct, definite = lambda v: factors.solve(self.halves, free, v), factors.is_definite
-        return lambda vector: lax.cond(definite, direct, lambda v: v / scale, vector)
+        return Preconditioner(
+            lambda vector: lax.cond(definite, direct, lambda v: v / scale, vector),
+            is_exact=definite & jnp.all(raised(next_floor / _FLOOR_GROWTH) == shift),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,7 +170,7 @@ class _System(Iterative):
             return super().at(point, model, free, extra, tight)
 
         def newton() -> tuple[Arrow, Array]:
-            hessian, matched = operators.full(x, operators.hessian(x), exact=True)
+            hessian, matched = operators.full(x, exact=True)
             floor = epsilon(x) ** _FLOOR * positive_or_one(point.diagonal)
             convex = matched & factorise(hessian, halves, floor, free).is_definite
             return choose(convex, hessian, model.arrow), convex

@@ -15,8 +15,8 @@ from jaxlsq._arrays import Function, epsilon, positive_or_one, vary_like, while_
 from jaxlsq._problem.objective import stacked
 from jaxlsq._problem.operators import Operators
 from jaxlsq._systems import iterative
-from jaxlsq._systems.interface import Local, Survey
-from jaxlsq._systems.iterative import Iterative
+from jaxlsq._systems.interface import Local
+from jaxlsq._systems.iterative import Direct, Iterative
 from jaxlsq._systems.point import Point
 
 # Each row of J in the making holds a copy of all the function's intermediate values. This many at
@@ -78,21 +78,14 @@ class Wide:
         # A last step must resolve a gradient far below the rounding of Kᵀ(K Kᵀ + I)⁻¹F, which
         # follows F. Unless F itself vanishes, that takes products with the gradient alone.
         iterates = tight & (point.residual_norm > 2 * point.residual_noise)
-        return _Local(point, model, by_products, iterates)
+        return _Local(point, by_products, ~iterates, model)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Local:
-    point: Point
+class _Local(Direct):
     linear: Linearised
-    by_products: Local
-    iterates: Array
 
-    def solve(self, shift: Array, free: Array | None, held: Array | None) -> tuple[Array, Array]:
-        direct = lambda: self._solve_directly(shift, free, held)
-        return lax.cond(self.iterates, lambda: self.by_products.solve(shift, free, held), direct)
-
-    def _solve_directly(
+    def by_factor(
         self, shift: Array, free: Array | None, held: Array | None
     ) -> tuple[Array, Array]:
         (rows, target), diagonal = self.linear, self.point.diagonal
@@ -108,9 +101,6 @@ class _Local:
     def forecast(self, step: Array, shift: Array, quality: Array) -> tuple[Array, Array]:
         image = self.linear.rows @ step
         return -self.linear.residuals @ image, image @ image
-
-    def survey(self, step: Array, solved: Array) -> Survey:
-        return self.by_products.survey(step, solved)
 
 
 def _factor(gram: Array) -> Array:

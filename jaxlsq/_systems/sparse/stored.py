@@ -68,7 +68,7 @@ def find_pattern(operators: Operators, x: Array, capacity: int, insist: bool) ->
     if insist:
         return find()
     sketch, everywhere = operators.sketch(x)[2], jnp.ones(x.shape, bool)
-    precondition = operators.preconditioner(x, sketch, epsilon(x) * sketch.diagonal, everywhere)
+    precondition, _ = operators.preconditioner(x, sketch, epsilon(x) * sketch.diagonal, everywhere)
     right = jnp.sqrt(sketch.diagonal) * scattered(len(x), x.dtype, 3)
 
     def is_easy(iterations: Any) -> Array:

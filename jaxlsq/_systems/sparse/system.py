@@ -18,7 +18,7 @@ from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scatt
 from jaxlsq._problem.operators import Operators
 from jaxlsq._systems import iterative
 from jaxlsq._systems.interface import Local, Survey
-from jaxlsq._systems.iterative import Iterative
+from jaxlsq._systems.iterative import Direct, Iterative
 from jaxlsq._systems.point import Point
 from jaxlsq._systems.sparse.stored import Model, Stored, find_pattern, floor_of, linearised
 
@@ -95,23 +95,17 @@ class Sparse:
             convex = lax.cond(tight & model.matched, test, lambda: no)
             apply = lambda v: lax.cond(convex, lambda v: operators.hessian(x)(v), gauss_newton, v)
         fallback = self.fallback.at(point, model.sketch._replace(convex=convex), free, extra, tight)
-        return _Local(self.stored, point, model, apply, tight, fallback)
+        return _Local(point, fallback, model.matched, self.stored, model, apply, tight)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Local:
+class _Local(Direct):
     stored: Stored
-    point: Point
     model: Model
     apply: Function
     tight: Array
-    fallback: Local
 
-    def solve(self, shift: Array, free: Array | None, held: Array | None) -> tuple[Array, Array]:
-        direct = lambda: self._solve_directly(shift, free, held)
-        return lax.cond(self.model.matched, direct, lambda: self.fallback.solve(shift, free, held))
-
-    def _solve_directly(
+    def by_factor(
         self, shift: Array, free: Array | None, held: Array | None
     ) -> tuple[Array, Array]:
         point, x, eps = self.point, self.point.x, epsilon(self.point.x)
@@ -128,7 +122,7 @@ class _Local:
         return -inner(self.point.gradient, step), inner(step, self.apply(step))
 
     def survey(self, step: Array, solved: Array) -> Survey:
-        survey = self.fallback.survey(step, solved)
+        survey = super().survey(step, solved)
         # A factor resolves every direction whose curvature is above its floor.
         resolved = survey.decrement > floor_of(step) * self.point.scaled_norm(step) ** 2
         return survey._replace(weak=survey.weak & ~(resolved & self.model.matched))
