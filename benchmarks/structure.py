@@ -62,13 +62,15 @@ def measure_errors_in_x(count):
     xs, ys = (a + s * rng.normal(size=(count, len(x))) for a, s in ((x, sigma_x), (y, sigma)))
     fit = lambda x, y: jaxlsq.curve_fit(structured.line, x, y, start, sigma, sigma_x=sigma_x)
     fits = jax.jit(jax.vmap(fit))
-    ours, (popt, _) = timed(lambda: fits(xs, ys), rounds=3)
+    popt, _ = jax.block_until_ready(fits(xs, ys))
     model, weights = lambda x, p: p[0] + p[1] * x, {"weight_x": sigma_x**-2, "weight_y": sigma**-2}
     loop = lambda: [
         odrpack.odr_fit(model, *data, start, **weights).beta for data in zip(xs, ys, strict=True)
     ]
-    theirs, peer = timed(loop, rounds=2)
-    return ours, theirs, float(np.max(np.abs(np.asarray(popt) - np.array(peer))))
+    # Taking turns gives both the same share of a busy machine's quiet moments.
+    turns = [(timed(lambda: fits(xs, ys))[0], timed(loop)[0]) for _ in range(7)]
+    ours, theirs = np.median(turns, axis=0)
+    return ours, theirs, float(np.max(np.abs(np.asarray(popt) - np.array(loop()))))
 
 
 def measure_bundle():
