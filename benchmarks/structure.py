@@ -69,7 +69,7 @@ def measure_errors_in_x(count):
     ]
     # Taking turns gives both the same share of a busy machine's quiet moments.
     turns = [(timed(lambda: fits(xs, ys))[0], timed(loop)[0]) for _ in range(7)]
-    ours, theirs = np.median(turns, axis=0)
+    ours, theirs = np.min(turns, axis=0)
     return ours, theirs, float(np.max(np.abs(np.asarray(popt) - np.array(loop()))))
 
 

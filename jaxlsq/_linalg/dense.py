@@ -133,7 +133,10 @@ def _eliminate(matrix: Array, columns: Array) -> tuple[Array, Array]:
         row = lax.dynamic_index_in_dim(table, column, 0, allow_negative_indices=False)
         entries = lax.dynamic_index_in_dim(table, column, 1, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, column, 1, allow_negative_indices=False)
-        return table - jnp.where(rows == column, 0, entries / pivot) * row, None
+        factors = jnp.where(rows == column, 0, entries / pivot)
+        # Stored first, these are made once for each row and not for each entry.
+        factors, row = lax.optimization_barrier((factors, row))
+        return table - factors * row, None
 
     table = jnp.concatenate([matrix, columns], axis=1)
     table, _ = lax.scan(clear_column, table, jnp.asarray(rows[:, 0]))

@@ -297,7 +297,16 @@ def _unscaled_covariance(
         right = vary_like(x, active.keep((unit, jnp.zeros(len(rows), x.dtype))))
         return solve_differentiably(apply, lambda pair: saddle.solve(*pair), right)[0]
 
-    return jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype))
+    return _with_derivative_of(saddle.inverse, jax.vmap(column)(jnp.eye(len(x), dtype=x.dtype)))
+
+
+@jax.custom_jvp
+def _with_derivative_of(value: Array, equal: Array) -> Array:
+    """`value`. A program that is not differentiated then never computes its `equal`."""
+    return value
+
+
+_with_derivative_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
 def _bend_of_constraints(problem: Problem, fit: Answer) -> Array:
