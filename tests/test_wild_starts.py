@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxlsq import least_squares, minimize
+from jaxlsq import LevenbergMarquardt, least_squares, minimize
 from tests.problems import nist
 
 pytestmark = pytest.mark.collection
@@ -120,3 +120,25 @@ def test_a_valley_under_an_idle_constraint_is_no_redundancy():
     fits = jax.vmap(fit)(np.array([[4.0, 1], [1e15, 2e15], [3e16, 1e17]]))
     assert fits.success[0]
     assert_allclose(fits.cost[fits.success], scipy.optimize.least_squares(fun, truth).cost)
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"), [("Bennett5", "dense"), ("Bennett5", "cg"), ("Chwirut2", "scalar")]
+)
+def test_float32_claims_no_minimum_along_a_valley_that_it_cannot_resolve(name, solver):
+    problem, rng = nist.load(name), np.random.default_rng(0)
+    fun = lambda p: problem.residual(p, problem.x.astype("f4"), problem.y.astype("f4"))
+    solve = {
+        "dense": lambda start: least_squares(fun, start),
+        "cg": lambda start: least_squares(
+            fun, start, method=LevenbergMarquardt(linear_solver="cg")
+        ),
+        "scalar": lambda start: minimize(lambda p: jnp.sum(fun(p) ** 2), start),
+    }[solver]
+    starts = problem.certified * 30 ** rng.uniform(-1, 1, (100, len(problem.certified)))
+    fits = jax.jit(jax.vmap(solve))(starts.astype("f4"))
+    exact = jax.jit(lambda p: problem.residual(p, problem.x, problem.y))
+    for x in np.asarray(fits.x, float)[fits.success]:
+        onward = scipy.optimize.least_squares(exact, x, method="lm", x_scale="jac", ftol=1e-14)
+        assert onward.cost > 0.95 * np.sum(exact(x) ** 2) / 2
+    assert np.nanmin(fits.cost) < 1.1 * problem.rss

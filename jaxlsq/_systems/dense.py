@@ -14,7 +14,7 @@ from jaxlsq._problem.factored import factored, residual_curvature
 from jaxlsq._problem.objective import Objective
 from jaxlsq._systems import spectral
 from jaxlsq._systems.interface import Survey
-from jaxlsq._systems.point import Point
+from jaxlsq._systems.point import SUM_ROUNDING, Point
 from jaxlsq._systems.spectral import Curvature, Linearisation
 
 
@@ -98,6 +98,9 @@ class _Local:
         decrement = jnp.sum(curvature.slopes**2 / curvature.divisors)
         negative, lowest = jnp.min(values) < -(eps**0.5), jnp.argmin(values)
         scale = positive_or_one(jnp.sqrt(point.diagonal))
+        idle = self.free & (point.diagonal == 0)
+        has_valley = curvature.nullity > jnp.sum(idle, dtype=jnp.int32)
+        hidden = jnp.where(has_valley, point.cost_noise(linear is not None), 0)
         if linear is None:
             onward, promised, nullity = curvature.step, decrement, jnp.int32(len(step))
             weak = _involved(scale[:, None] * curvature.directions, values < eps**0.5)
@@ -106,6 +109,9 @@ class _Local:
             # Where J promises a gain that Newton's step denies, a term of the Hessian has decided
             # that may itself come only from lying a little off the floor of a valley.
             denied = linear.target**2 > decrement + eps**0.75 * point.cost + point.residual_noise**2
+            # A term that is as small as the rounding of its sum denies nothing.
+            is_rounding = linear.curvatures < SUM_ROUNDING * eps
+            hidden += jnp.sum(jnp.where(denied & is_rounding, linear.target**2 / 2, 0))
             # This is far enough above the rank tolerance that no rounding passes it.
             faint = linear.singular_values < eps**0.6
             weak = _involved(linear.singular_vectors, denied | (linear.singular_values == 0))
@@ -125,11 +131,12 @@ class _Local:
             quadratic=self.model.exact,
             negative=negative,
             flat=curvature.nullity,
-            idle=self.free & (point.diagonal == 0),
+            idle=idle,
             weak=weak,
             direction=jnp.where(negative | jnp.any(flat), direction, onward),
             nullity=nullity,
             muted=jnp.any(self.model.second != 0, axis=1),
+            hidden=hidden,
         )
 
 

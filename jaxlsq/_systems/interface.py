@@ -27,6 +27,8 @@ class Survey(NamedTuple):
     nullity: Array  # the most ranks that J may lack; n where that is not known
     # Flags the idle parameters that another switches off, as an amplitude of zero does its rate.
     muted: Array | bool = False
+    # The gain that rounding may hide, along a direction whose curvature this solver cannot resolve.
+    hidden: Array | float = 0.0
 
 
 class Local(Protocol):

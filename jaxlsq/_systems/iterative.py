@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like
-from jaxlsq._linalg.dense import inner, rank_tolerance
+from jaxlsq._linalg.dense import gram_floor, inner, rank_tolerance, restrict, solve_positive
 from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scattered
 from jaxlsq._problem.operators import Operators, Sketch
 from jaxlsq._systems.interface import Local, Survey
@@ -102,7 +102,25 @@ class _Local:
             weak=weak,
             direction=direction / positive_or_one(jnp.sqrt(jnp.abs(bend))),
             nullity=jnp.int32(len(step)),
+            hidden=self._hidden_gain(solved, self.free & ~idle),
         )
+
+    def _hidden_gain(self, asked: Array, live: Array) -> Array | float:
+        """The gradient may show nothing of a direction that is weaker than the least shift."""
+        point, x = self.point, self.point.x
+        # Among many parameters that is nearly always a gauge, such as the origin of a map. In
+        # float64 the gain is negligible beside any cost but a root's.
+        if len(x) > _FEW_ITERATIONS or x.dtype == jnp.float64:
+            return 0.0
+
+        def gain() -> Array:
+            matrix = lax.map(self.apply, vary_like(x, jnp.eye(len(x), dtype=x.dtype)))
+            _, pivot = solve_positive(restrict(matrix, live), x, written_out=False)
+            return jnp.where(
+                pivot > gram_floor(matrix), 0, point.cost_noise(is_least_squares=False)
+            )
+
+        return lax.cond(asked, gain, lambda: jnp.zeros_like(point.cost))
 
     def _negative_curvature(self, asked: Array) -> tuple[Array, Array]:
         """A direction and the Hessian's curvature along it, which is negative if any was found."""

@@ -53,6 +53,7 @@ class Linearisation(NamedTuple):
     step: Array
     singular_values: Array  # of J with unit columns; zero for each that is rounding
     singular_vectors: Array
+    curvatures: Array  # the size of the Hessian's along each
 
 
 def curvature_of_scalar(point: Point, hessian: Array, free: Array) -> Curvature:
@@ -88,7 +89,7 @@ def curvature_of_residuals(
     curvature = diagonalise(scaled, directions / weights, values * target / weights, floor)
     rows = stiffness[:, None] * rotation.T * scale[None, :]
     step = -directions @ (target / stiffness)
-    return curvature, Linearisation(rows, target, step, values, rotation)
+    return curvature, Linearisation(rows, target, step, values, rotation, weights**2)
 
 
 def diagonalise(scaled: Array, directions: Array, slopes: Array, floor: float) -> Curvature:

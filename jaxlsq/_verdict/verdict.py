@@ -15,6 +15,12 @@ from jaxlsq._verdict.convergence import Trail, has_grown
 from jaxlsq._verdict.probes import Sweep
 from jaxlsq._verdict.status import Status
 
+# A function may be noisier than its size suggests, as with an adaptive integrator or a cancellation
+# inside it. That may cost half of the digits, but never more than all but six.
+_NOISIEST = 1e-6
+# A point is no answer if rounding may hide a gain of this share of the cost.
+_TOLERABLE_DOUBT = 0.01
+
 
 class Finding(NamedTuple):
     """What the local model says of a point."""
@@ -48,16 +54,20 @@ def examine(
     tau = convergence.step_tolerance(tol) ** jnp.where(survey.quadratic, 1.25, tol.dtype.type(2))
     arrived = survey.solved & convergence.has_arrived(point, trail, step, survey.decrement, tau)
 
-    # A function may be noisier than its size suggests, as with an adaptive integrator or a
-    # cancellation inside it. That may cost half of the digits, but never more than all but six.
     first_norm, loose = jnp.sqrt(2 * jnp.abs(trail.first_cost)), convergence.loose_tolerance(tol)
     extent = jnp.minimum(point.scaled_norm(point.x), first_norm)
-    noise = 2 * point.residual_noise + min(epsilon(step) ** 0.5, 1e-6) * extent
+    noise = 2 * point.residual_noise + min(epsilon(step) ** 0.5, _NOISIEST) * extent
     root = point.residual_norm <= noise
     stationary = jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise
+    # Residuals that a noisy function could leave at a root have nothing to hide.
+    least = 2 * point.residual_noise + _NOISIEST * point.scaled_norm(point.x)
+    blurred = (survey.hidden > _TOLERABLE_DOUBT * jnp.abs(point.cost)) & (
+        point.residual_norm > least
+    )
+    arrived &= ~blurred
     # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
     rounding = 2 * point.residual_noise + SUM_ROUNDING * epsilon(step) * extent
-    stationary = (survey.solved & stationary) | (point.residual_norm <= rounding)
+    stationary = (survey.solved & stationary & ~blurred) | (point.residual_norm <= rounding)
 
     free = free_coordinates(box, point.x, point.gradient)
     moving = ~convergence.settled(point, trail, step, loose)
