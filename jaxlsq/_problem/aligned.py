@@ -91,7 +91,7 @@ class Aligned(NamedTuple):
             *columns, value = self._columns(x, directions)
             return [value * column for column in columns]
 
-        size, row = len(directions), lambda direction: jax.jvp(slopes, (x,), (direction,))[1]
+        size, row = len(directions), jax.linearize(slopes, x)[1]
         if self.residuals.fuses(size, order=2):
             terms = [term for i, d in enumerate(directions) for term in row(d)[: i + 1]]
             sums = _sums(terms + others)
