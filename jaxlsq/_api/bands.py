@@ -15,7 +15,8 @@ from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.solution import Solution
-from jaxlsq._statistics.covariance import Statistics, safe_root
+from jaxlsq._statistics.covariance import safe_root
+from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.student import normal_quantile, two_sided_quantile
 
 

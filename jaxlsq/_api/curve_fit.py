@@ -1,27 +1,24 @@
 """`curve_fit`, with SciPy's call and SciPy's results."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._api.run import run
 from jaxlsq._arguments import errors_in_x, inputs
-from jaxlsq._arguments.build import build_problem
 from jaxlsq._arguments.curve_data import advice_on_times, as_floats, data_of, start_of
+from jaxlsq._arguments.curve_model import misfit, problem_of_curve
 from jaxlsq._arguments.limits import Sides
 from jaxlsq._arguments.numpy_model import built_for
 from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._arrays import finished, is_traced, own_arithmetic
-from jaxlsq._lowering.remembered import jit_per_model
+from jaxlsq._arrays import finished, is_traced
 from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results import as_scipy
 from jaxlsq._results.solution import Solution
-from jaxlsq._verdict.status import Status
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")
@@ -113,9 +110,9 @@ def curve_fit(
 
         def problem_for(model: Callable[..., Any]) -> Problem:
             if sigma_x is None:
-                return _problem_of(model, start, predictors, measured, options, model is f)
-            misfit = lambda p, x, y: _misfit(model(x, *p), y)
-            return errors_in_x.problem_of(misfit, start, predictors, measured, sigma_x, options)
+                return problem_of_curve(model, start, predictors, measured, options, model is f)
+            residuals = lambda p, x, y: misfit(model(x, *p), y)
+            return errors_in_x.problem_of(residuals, start, predictors, measured, sigma_x, options)
 
         problem = built_for(f, problem_for, start)
         points = problem.fun.program.output.as_real().size - (0 if sigma_x is None else x.size)
@@ -137,7 +134,7 @@ def curve_fit(
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
         control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))
         solution = run(problem, control, settings)
-        fvec = _weighted_residuals(problem, solution.x) if full_output else None
+        fvec = as_scipy.weighted_residuals(problem, solution.x) if full_output else None
         return finished((solution, fvec))
 
     if not is_traced((x, y, start, sigma, sigma_x, bounds, kwargs)):
@@ -152,23 +149,17 @@ def curve_fit(
                     fvec = fvec[problem.weights.mask]
                 if not solution.success and (advice := advice_on_times(xdata)):
                     raise ValueError(advice)
-                results = _concrete_results(
+                results = as_scipy.concrete_results(
                     solution, len(start), fvec, absolute_sigma, like_leastsq
                 )
                 if full_output and like_leastsq and sigma_x is None:
                     with jax.core.eval_context():
-                        results[2].update(_factors_of_minpack(problem, solution.x))
+                        results[2].update(as_scipy.factors_of_minpack(problem, solution.x))
                 return results
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
     solution, fvec = solve(build(dtype))
-    estimates = _estimates(solution, len(start), absolute_sigma)
-    popt, pcov = (jnp.where(solution.success, part, jnp.nan) for part in estimates)
-    if fvec is None:
-        return popt, pcov
-    # A string cannot leave a traced function, so the status stands in for the message.
-    info = {"nfev": solution.iterations + 1, "fvec": fvec}
-    return popt, pcov, info, solution.status, jnp.where(solution.success, 1, 5)
+    return as_scipy.traced_results(solution, len(start), fvec, absolute_sigma)
 
 
 def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
@@ -180,99 +171,3 @@ def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
         )
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}.")
-
-
-def _problem_of(
-    f: Callable[..., Any], start: Any, x: Any, y: Any, options: dict[str, Any], is_plain: bool
-) -> Problem:
-    """`xdata` is traced if the model allows, since new values of it then never compile again.
-
-    A model that is not plain JAX code keeps `xdata` as it is, so that NumPy can work on it.
-    """
-
-    def build(residuals: Callable[..., Any], **args: Any) -> Problem:
-        names = {"start_name": "p0", "arg_names": tuple(args)}
-        return build_problem(residuals, start, tuple(args.values()), **names, **options)
-
-    def with_values(p: Any, y: Any) -> Any:
-        # What does not depend on the parameters is computed at once, so the model may branch on it.
-        with jax.ensure_compile_time_eval():
-            model = f(x, *p)
-        return _misfit(model, y)
-
-    if not is_plain:
-        return build(lambda p, y: _misfit(f(x, *p), y), ydata=y)
-    try:
-        return build(lambda p, x, y: _misfit(f(x, *p), y), xdata=x, ydata=y)
-    except (TypeError, IndexError, AttributeError) as error:
-        if is_traced(x) or not inputs.float_types(x):
-            raise
-        failure = error
-    try:
-        return build(with_values, ydata=y)
-    except AttributeError:
-        # The model wants a JAX array, so the first error is the one that tells its real fault.
-        raise failure from failure.__cause__
-
-
-def _misfit(model: Any, y: Any) -> Any:
-    model = jnp.asarray(model)
-    if y.size == 1 and model.size > 1:
-        return model - y.reshape(())
-    if model.size != 1 and model.shape != y.shape:
-        raise ValueError(
-            f"f returned shape {model.shape}, but ydata has shape {y.shape}. Make them agree."
-        )
-    return (model if model.shape == y.shape else model.reshape(())) - y
-
-
-@jit_per_model
-def _weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
-    return problem.weighted(problem.unknowns(problem.layout.flatten([popt], problem.start.dtype)))
-
-
-@jit_per_model
-def _jacobian(problem: Problem, popt: jax.Array) -> tuple[jax.Array, jax.Array]:
-    x = problem.unknowns(problem.layout.flatten([popt], problem.start.dtype))
-    with own_arithmetic():
-        return problem.without_masked_nans(x).objective.residuals[0].jacobian(x)
-
-
-def _factors_of_minpack(problem: Problem, popt: np.ndarray) -> dict[str, np.ndarray]:
-    """J[:, ipvt] = QR, with Rᵀ at the front of `fjac`, and the first entries of QᵀF in `qtf`."""
-    # Imported here, since it would add noticeably to the package's own import time.
-    from scipy.linalg import qr
-
-    residuals, columns = map(np.asarray, _jacobian(problem, popt))
-    if (mask := problem.weights.mask) is not None:
-        kept = np.resize(mask, len(residuals))
-        residuals, columns = residuals[kept], columns[:, kept]
-    q, r, order = qr(columns.T, mode="economic", pivoting=True, check_finite=False)
-    fjac = np.zeros_like(columns)
-    fjac[:, : len(r)] = r.T
-    return {"fjac": fjac, "ipvt": order, "qtf": q.T @ residuals}
-
-
-def _estimates(solution: Solution, count: int, absolute_sigma: bool) -> tuple[Any, Any]:
-    """Those of the `count` parameters of the model, which any shifts of x follow."""
-    stats = solution.statistics
-    assert stats is not None
-    covariance = stats.unscaled_covariance if absolute_sigma else stats.covariance
-    return solution.x[:count], covariance[:count, :count]
-
-
-def _concrete_results(
-    solution: Solution, count: int, fvec: Any, absolute_sigma: bool, like_leastsq: bool
-) -> tuple[Any, ...]:
-    if solution.status == Status.NON_FINITE and not like_leastsq:
-        raise ValueError(f"Residuals are not finite in the initial point. {solution.message}")
-    if not solution.success:
-        raise RuntimeError(f"Optimal parameters not found: {solution.message}")
-    popt, pcov = _estimates(solution, count, absolute_sigma)
-    if not np.all(np.isfinite(pcov)):
-        from scipy.optimize import OptimizeWarning
-
-        warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, 3)
-    if fvec is None:
-        return popt, pcov
-    return popt, pcov, {"nfev": int(solution.iterations) + 1, "fvec": fvec}, solution.message, 1

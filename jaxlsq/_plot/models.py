@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlsq._arguments.numpy_model import call_through_dispatch
 from jaxlsq._results.solution import Multipliers, Solution
-from jaxlsq._statistics.covariance import Statistics
+from jaxlsq._statistics.record import Statistics
 from jaxlsq._verdict.status import Status
 
 Curve = Callable[[Any, np.ndarray], Any]

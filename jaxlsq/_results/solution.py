@@ -13,7 +13,7 @@ from jaxlsq._results import report
 from jaxlsq._results.columns import columns_of
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.selection import selected
-from jaxlsq._statistics.covariance import Statistics
+from jaxlsq._statistics.record import Statistics
 
 
 class Multipliers(NamedTuple):

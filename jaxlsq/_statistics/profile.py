@@ -22,7 +22,7 @@ from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._linalg.dense import diagonal
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
-from jaxlsq._statistics.covariance import Statistics
+from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.robust import mean_curvature
 from jaxlsq._statistics.student import normal_quantile, two_sided_quantile
 from jaxlsq._verdict.status import Status
