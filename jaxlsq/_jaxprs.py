@@ -10,6 +10,8 @@ from jax import lax
 from jax.extend import core
 
 CONTROL_FLOW = frozenset({"while", "scan", "cond"})
+# These run Python code, which no trace describes.
+CALLBACKS = frozenset({"pure_callback", "io_callback"})
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 
 # The primitives that some rewriting replaces with code of its own, each with the parameters whose

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arguments.build import build_problem
+from jaxlsq._arguments.inference import check_level
 from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import epsilon, finished, own_arithmetic
 from jaxlsq._lowering.remembered import jit_per_model
@@ -64,8 +65,7 @@ def band(
             that was made with it, and for a likelihood.
     """
     check_choice("kind", kind, ("confidence", "prediction"))
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     if not isinstance(solution, Solution) or solution.statistics is None:
         raise ValueError("solution must come from a fit with statistics=True.")
     if solution.statistics._rows is not None:

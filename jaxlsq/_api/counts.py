@@ -60,7 +60,7 @@ def fit_counts(
         if not np.ma.is_masked(counts):
             counts = inputs.as_numbers(counts, "counts")
         model = _for_each_bin(model, counts.shape)
-    return fit(model, x0, args, counts=counts, known_noise=True, **options)
+    return fit(model, x0, args, counts=counts, **options)
 
 
 def _for_each_bin(model: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:

@@ -93,29 +93,7 @@ def least_squares(
         ValueError: An argument has the wrong shape or value.
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
     """
-    return fit(
-        fun,
-        x0,
-        args,
-        method=method,
-        bounds=bounds,
-        eq=eq,
-        ineq=ineq,
-        constraint_method=constraint_method,
-        fixed=fixed,
-        sigma=sigma,
-        known_noise=absolute_sigma,
-        mask=mask,
-        loss=loss,
-        f_scale=f_scale,
-        loss_axis=loss_axis,
-        tol=tol,
-        max_iterations=max_iterations,
-        history=history,
-        statistics=statistics,
-        intervals=intervals,
-        verbose=verbose,
-    )
+    return fit(**locals())
 
 
 def minimize(
@@ -148,25 +126,7 @@ def minimize(
         >>> [round(float(v), 4) for v in (*nearest.x, nearest.multipliers.ineq)]
         [0.5, 0.5, 1.0]
     """
-    return fit(
-        fun,
-        x0,
-        args,
-        is_least_squares=False,
-        method=method,
-        bounds=bounds,
-        eq=eq,
-        ineq=ineq,
-        constraint_method=constraint_method,
-        fixed=fixed,
-        known_noise=True,
-        tol=tol,
-        max_iterations=max_iterations,
-        history=history,
-        statistics=statistics,
-        intervals=intervals,
-        verbose=verbose,
-    )
+    return fit(**locals(), is_least_squares=False)
 
 
 def fit(
@@ -174,9 +134,9 @@ def fit(
     x0: Any,
     args: Any,
     *,
-    known_noise: bool,
     method: Any = "lm",
     constraint_method: Any = None,
+    absolute_sigma: bool = False,
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
@@ -192,6 +152,6 @@ def fit(
     if problem.is_least_squares:
         problem = padded(problem)
     settings = choose_settings(problem, method, constraint_method, statistics)
-    settings = with_inference(settings, problem, known_noise, intervals)
+    settings = with_inference(settings, problem, absolute_sigma, intervals)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
     return with_whole_start(finished(run(problem, control, settings)), partition, x0)

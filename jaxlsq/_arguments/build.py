@@ -24,9 +24,6 @@ from jaxlsq._problem.problem import Problem
 from jaxlsq._problem.recent import trace_if_changed
 from jaxlsq._problem.traced import Traced, trace
 
-# What JAX, NumPy and pandas raise when a function meets an argument of a kind that it cannot use.
-_FAILURES = (TypeError, IndexError, AttributeError, ValueError)
-
 
 class _FunctionFailed(Exception):
     """Holds the error that one of the user's functions raised when it was first traced."""
@@ -81,7 +78,7 @@ def read_call(
     has_unit = any(map(inputs.has_unit, jax.tree.leaves(args)))
     if has_unit or not isinstance(failure, ValueError):
         if advice := next(start.doubts(x0), None) or next(data.doubts(args, names), None):
-            summary = str(failure).partition("\n")[0].partition(". ")[0][:120]
+            summary = inputs.first_sentence(failure)
             raise TypeError(f"{advice} That may be why the call failed: {summary}") from failure
     raise failure
 
@@ -120,7 +117,7 @@ def _build(
     axes = varying_axes((x0, args, bounds, fixed, sigma, mask, f_scale, counts))
     try:
         traced = {name: trace_one(name, first, axes) for name in names}
-    except _FAILURES as error:
+    except inputs.CALL_FAILURES as error:
         raise _FunctionFailed(error) from None
     # What the functions close over is known only now. It may settle the dtype, or vary by device.
     dtype = np.dtype(dtype or inputs.working_dtype(firm or inputs.float_types(traced)))

@@ -9,18 +9,21 @@ from jaxlsq._arrays import is_traced
 from jaxlsq._problem.problem import Problem
 
 
+def check_level(level: Any, name: str = "level") -> None:
+    is_number = isinstance(level, numbers.Real) or getattr(level, "shape", None) == ()
+    if not is_number or not 0 < level < 1:
+        raise ValueError(
+            f"{name} must be a probability between 0 and 1, such as 0.95; got {level!r}."
+        )
+
+
 def with_inference(
-    settings: Settings, problem: Problem, known_noise: Any, intervals: Any
+    settings: Settings, problem: Problem, absolute_sigma: Any, intervals: Any
 ) -> Settings:
-    if is_traced((known_noise, intervals)):
+    if is_traced((absolute_sigma, intervals)):
         raise TypeError("absolute_sigma and intervals select the program, so cannot be traced.")
     if intervals is not None:
-        is_number = isinstance(intervals, numbers.Real) or getattr(intervals, "shape", None) == ()
-        if not is_number or not 0 < intervals < 1:
-            raise ValueError(
-                f"intervals must be None or a level between 0 and 1, such as 0.95; got "
-                f"{intervals!r}."
-            )
+        check_level(intervals, "intervals")
         if settings.matrix_free or settings.by_columns:
             raise ValueError(
                 f"intervals takes several fits for each of the {problem.size:,} parameters, and "
@@ -33,4 +36,5 @@ def with_inference(
         raise TypeError(
             "The errors of a likelihood take second derivatives of the model, and JAX has none."
         )
-    return dataclasses.replace(settings, known_noise=bool(known_noise), intervals=intervals)
+    known_noise = bool(absolute_sigma) or problem.is_likelihood
+    return dataclasses.replace(settings, known_noise=known_noise, intervals=intervals)

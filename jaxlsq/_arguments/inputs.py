@@ -23,6 +23,10 @@ _SPACING_SHARE = 0.01
 # which only matters where their whole range is this small beside their size. Elsewhere float32
 # still resolves one part in ten thousand of the range, however densely it is sampled.
 _NARROW_RANGE = 1e-3
+# A matrix with no more columns than this is a table, whose columns may differ in size and unit.
+_MOST_TABLE_COLUMNS = 16
+# What JAX, NumPy and pandas raise when a function meets an argument of a kind that it cannot use.
+CALL_FAILURES = (TypeError, IndexError, AttributeError, ValueError)
 _PLAIN_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 c8 c16".split()))
 
 
@@ -237,13 +241,18 @@ def _is_ruined(data: np.ndarray) -> bool:
         return False
     if not float(limits.tiny) < size < float(limits.max):
         return True
-    if data.ndim == 2 and data.shape[1] < data.shape[0] and data.shape[1] <= 16:
+    if data.ndim == 2 and data.shape[1] < data.shape[0] and data.shape[1] <= _MOST_TABLE_COLUMNS:
         return any(_is_ruined(column) for column in data.T)
     if not 0 < high - low < _NARROW_RANGE * size:
         return False
     values = np.unique(data[np.isfinite(data)])
     error = np.max(np.abs(values - values.astype(np.float32)))
     return bool(error > _SPACING_SHARE * np.median(np.diff(values)))
+
+
+def first_sentence(error: BaseException) -> str:
+    """About a line of an error, to quote in another. JAX's own run to paragraphs."""
+    return str(error).partition("\n")[0].partition(". ")[0][:120]
 
 
 def warn(message: str) -> None:

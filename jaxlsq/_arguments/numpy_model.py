@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._arguments import dispatch
+from jaxlsq._arguments import dispatch, inputs
 from jaxlsq._arrays import T, is_traced
 
 _LIBRARIES = ("jax", "jaxlsq", "numpy", "pandas", "scipy")
@@ -24,7 +24,7 @@ def built_for(f: Callable[..., Any], build: Callable[[Callable[..., Any]], T], n
     """`build(f)`. Only if that fails is the model taken through NumPy's dispatch."""
     try:
         return build(f)
-    except (TypeError, IndexError, AttributeError, ValueError) as error:
+    except inputs.CALL_FAILURES as error:
         failure = error
     try:
         return build(lambda x, *params: call_through_dispatch(f, x, params, near))
@@ -41,7 +41,7 @@ def call_through_dispatch(f: Callable[..., Any], x: Any, params: Sequence[Any], 
     try:
         value = _call(f, x, params)
     except Exception as error:
-        summary = str(error).partition("\n")[0].partition(". ")[0][:120]
+        summary = inputs.first_sentence(error)
         raise NotTraceable(
             f"f passed a traced value to NumPy in {_failing_call(error)}, which JAX cannot follow: "
             f"{summary}. Write it with jax.numpy (jnp.exp for np.exp, and so on), and jnp.where "

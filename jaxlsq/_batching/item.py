@@ -15,13 +15,12 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 
 from jaxlsq._batching.arguments import Call, is_key, plain, with_keys_of
 from jaxlsq._batching.walker import Hashed, fingerprint_of
-from jaxlsq._jaxprs import as_function, jaxpr_of
+from jaxlsq._jaxprs import CALLBACKS, as_function, jaxpr_of
 from jaxlsq._lowering.deferred import light_form
 
 AXIS = "jaxlsq_batch"
 # Each holds a whole solver's machine code, and a process has only so many memory maps.
 REMEMBERED_PROGRAMS = 32
-_CALLBACKS = frozenset({"pure_callback", "io_callback"})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Computation:
 
     @property
     def calls_host(self) -> bool:
-        return bool(self.fingerprint.primitives & _CALLBACKS)
+        return bool(self.fingerprint.primitives & CALLBACKS)
 
     @property
     def row_types(self) -> list[Any]:
@@ -105,16 +104,13 @@ def _trace(call: Call, shared: dict[int, Any]) -> Item:
 
 
 def _computation(closed: Any, shared: int) -> Computation:
-    fingerprint, count = fingerprint_of(jaxpr_of(closed)), len(closed.consts)
+    jaxpr, count = jaxpr_of(closed), len(closed.consts)
+    fingerprint = fingerprint_of(jaxpr)
     slot = _slot(fingerprint, count, shared)
     if not slot:
         # Tracing again makes the constants into inputs, so what is kept holds no array alive.
-        call = lambda *inputs: jax.core.eval_jaxpr(
-            jaxpr_of(closed), inputs[:count], *inputs[count:]
-        )
-        types = [
-            variable.aval for variable in (*jaxpr_of(closed).constvars, *jaxpr_of(closed).invars)
-        ]
+        call = lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
         slot.append(Computation(fingerprint, count + shared, jax.make_jaxpr(call)(*types)))
     return slot[0]
 

@@ -10,7 +10,7 @@ import jax
 from jax.extend import core
 
 from jaxlsq._batching.item import REMEMBERED_PROGRAMS, Computation
-from jaxlsq._jaxprs import variables
+from jaxlsq._jaxprs import CONTROL_FLOW, variables
 
 # About what a CPU's last cache holds, and enough work to hide the cost of launching a chunk.
 _CPU_BYTES = 2**24
@@ -120,7 +120,7 @@ def _inside(equation: Any, flags: list[bool], on_cpu: bool) -> int:
     if on_cpu and name == "jaxlsq_each_fit":
         return 0
     # A loop's state can start alike for all items and then come to differ.
-    is_call = name not in ("while", "scan", "cond")
+    is_call = name not in CONTROL_FLOW
     peaks = [0]
     for body in core.jaxprs_in_params(equation.params):
         lines_up = is_call and len(body.invars) == len(flags)

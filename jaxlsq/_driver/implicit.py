@@ -8,7 +8,7 @@ so derivatives of any order follow.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from jaxlsq._arrays import is_inexact, own_arithmetic, vary_like
+from jaxlsq._arrays import T, is_inexact, own_arithmetic, vary_like
 from jaxlsq._constraints.treatment import true_limits
 from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
@@ -27,8 +27,6 @@ from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._systems import iterative
-
-T = TypeVar("T")
 
 # Inputs this large count as data. Each that is treated alone compiles the function again.
 _LARGE_INPUT = 32
@@ -68,6 +66,15 @@ def gated(passes: Array, tree: T) -> T:
         return jnp.where(passes, leaf, lax.stop_gradient(leaf)) if is_inexact(leaf) else leaf
 
     return jax.tree.map(gate, tree)
+
+
+def nonzero_tangents(tangents: Any) -> dict[int, Array]:
+    """The leaves that a rule with symbolic zeros has to follow, by their places in the pytree."""
+    return {
+        place: leaf
+        for place, leaf in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+    }
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -111,11 +118,7 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
     ok, x = result.differentiable, gated(result.differentiable, result.x)
     active = active_at(problem, result, plan)
     leaves, structure = jax.tree.flatten(gated(ok, problem))
-    moving = {
-        place: jnp.where(ok, leaf, 0)
-        for place, leaf in enumerate(jax.tree.leaves(tangent))
-        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
-    }
+    moving = {place: jnp.where(ok, leaf, 0) for place, leaf in nonzero_tangents(tangent).items()}
     held = gated(ok, result.multipliers)
     if plan.schedule is not None:
         highest = plan.treatment.limits(problem.is_equality, _last_weight(plan, x))[1]

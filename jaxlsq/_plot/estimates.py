@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlsq._arguments import inputs
+from jaxlsq._arguments.inference import check_level
 from jaxlsq._plot.arguments import (
     choose_parameters,
     flattened,
@@ -51,8 +52,7 @@ def draw_estimates(
         raise TypeError(f"solutions must be a Solution, not {type(solutions).__name__}.")
     if not np.ndim(solutions.cost):
         raise ValueError("solutions holds one fit. Make a batch with monte_carlo or jax.vmap.")
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     good = np.asarray(solutions.success)
     fitted = fitted_part(solutions).x
     rows, names = table_of(jax.tree.map(lambda leaf: np.asarray(leaf)[good], fitted))

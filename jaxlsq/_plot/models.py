@@ -8,13 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlsq._arguments.inputs import CALL_FAILURES
 from jaxlsq._arguments.numpy_model import call_through_dispatch
 from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._verdict.status import Status
 
 Curve = Callable[[Any, np.ndarray], Any]
-_FAILURES = (TypeError, IndexError, AttributeError, ValueError)
 # A model with its arguments the wrong way round misses the data by far more than this factor.
 _CLEARLY_BETTER = 2
 
@@ -29,13 +29,13 @@ def curve_of(model: Callable[..., Any], solution: Solution, x: np.ndarray, y: np
     def spread(p: Any, x: np.ndarray) -> Any:
         try:
             return model(jnp.asarray(x, dtype), *jnp.ravel(p))
-        except _FAILURES:
+        except CALL_FAILURES:
             return call_through_dispatch(model, x, list(jnp.ravel(p)), np.ravel(parameters))
 
     def misfit(form: Curve) -> float:
         try:
             errors = np.abs(np.broadcast_to(form(jnp.asarray(parameters), x), x.shape) - y)
-        except _FAILURES:
+        except CALL_FAILURES:
             return np.inf
         return float(np.median(np.nan_to_num(errors[np.isfinite(x + y)], nan=np.inf)))
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import T
-from jaxlsq._jaxprs import jaxpr_of, operations_in
+from jaxlsq._jaxprs import CALLBACKS, jaxpr_of, operations_in
 from jaxlsq._problem.columns import GEOMETRIC_PRODUCT, UNFUSABLE, length_of_columns
 from jaxlsq._problem.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._problem.layout import Layout, vector_if_sequence
@@ -84,7 +84,7 @@ class Program:
     @property
     def calls_out(self) -> bool:
         """Whether it has a callback, or a loop of unknown length, which may fail or never end."""
-        return bool(self.primitives & {"while", "pure_callback", "io_callback", "ffi_call"})
+        return bool(self.primitives & {"while", "ffi_call", *CALLBACKS})
 
     @property
     def is_fusable(self) -> bool:

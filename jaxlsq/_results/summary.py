@@ -1,12 +1,12 @@
 """`summarize`: what a batch of fits says about an estimator."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxlsq._arguments.inference import check_level
 from jaxlsq._problem.layout import is_scalar
 from jaxlsq._results import report
 from jaxlsq._results.solution import Solution, fitted_part
@@ -94,8 +94,7 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
         raise TypeError(f"solutions must be a Solution, not {type(solutions).__name__}.")
     if not report.is_readable(solutions):
         raise TypeError("solutions is being traced. Call summarize outside jit, grad and vmap.")
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    check_level(level)
     solutions = fitted_part(solutions)
     success, status = np.asarray(solutions.success), np.asarray(solutions.status)
     if not success.ndim:

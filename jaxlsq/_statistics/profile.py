@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, own_arithmetic, vary_like, while_loop
 from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
-from jaxlsq._driver.implicit import gated, solve
+from jaxlsq._driver.implicit import gated, nonzero_tangents, solve
 from jaxlsq._linalg.dense import diagonal
 from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
@@ -223,11 +222,7 @@ def _crossing_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array
     problem, control, target, end = primals
     value = _crossing(plan, *primals)
     leaves, structure = jax.tree.flatten((problem, target))
-    moving = {
-        place: tangent
-        for place, tangent in enumerate(jax.tree.leaves((tangents[0], tangents[2])))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
+    moving = nonzero_tangents((tangents[0], tangents[2]))
 
     def shortfall(given: dict[int, Array]) -> tuple[Array, Array]:
         filled = (given.get(place, leaf) for place, leaf in enumerate(leaves))
