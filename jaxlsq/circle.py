@@ -106,11 +106,9 @@ def _of_standard_length(x: Any, y: Any, mask: Any) -> tuple[Any, Any, Any]:
     rows = standard_length(len(x), _WORK_PER_POINT)
     counted = np.zeros(rows, bool)
     counted[: len(x)] = True if mask is None else mask
-    return (
-        (np.resize(np.asarray(x), rows), np.resize(np.asarray(y), rows), counted)
-        if rows > len(x)
-        else (x, y, counted)
-    )
+    if rows > len(x):
+        x, y = np.resize(np.asarray(x), rows), np.resize(np.asarray(y), rows)
+    return x, y, counted
 
 
 @jax.jit(static_argnames="dtype")
@@ -138,6 +136,7 @@ def _taubin(x: Array, y: Array, mask: Array | None) -> Array:
     values, vectors = eigenvectors(jnp.array([[zz, zu, zv], [zu, uu, uv], [zv, uv, vv]]))
     a, b, c = take(vectors.T, jnp.argmin(values))
     # A line has a = 0. Start it from a plain arc, so that the solver sees the radius run away.
+    # At a = √eps the arc's depth equals the rounding of its radius, so the limit is above that.
     a = jnp.where(jnp.abs(a) > epsilon(a) ** 0.4, a, _PLAIN_ARC)
     radius = 1 / jnp.abs(a)
     # On a nearly straight arc the algebraic fit can bend the wrong way, and a descent cannot pass

@@ -39,6 +39,7 @@ _INDEXING = ("gather", "scatter", "dynamic_")
 # What is left of a number that has wrapped is spread over the whole range of int32, so it is
 # below this once in 30,000 times. Counts and indices mostly are.
 _SMALL = 2**16
+# A float32 has 24 significant bits, so it holds every integer up to this.
 _EXACT_IN_FLOAT32 = 2**24
 _CURE = "Convert the data to floats first, as by x.astype(float)."
 
@@ -150,10 +151,10 @@ def _unwrapped(step: Step, given: list[Any], types: list[Any]) -> list[Any]:
     name, params, kind = step.name, step.equation.params, types[step.outputs[0]]
     is_modular, has_tracer = _is_modular(step, types), is_traced(given)
     real = working_dtype([]) if has_tracer else np.dtype(np.float64)
+    # The first operand of a selection is an index, and stays one.
+    widens = lambda place: is_modular and (name != "select_n" or place > 0)
     given = [
-        _cast(value, real if is_modular and _is_integer(types[v]) else types[v].dtype)
-        if name != "select_n" or place
-        else _cast(value, types[v].dtype)
+        _cast(value, real if widens(place) and _is_integer(types[v]) else types[v].dtype)
         for place, (v, value) in enumerate(zip(step.inputs, given, strict=True))
     ]
     with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from jaxlsq._jaxprs import CONTROL_FLOW, variables
 _CPU_BYTES = 2**24
 # Several chunks are on their way at once, and the estimate below ignores padding and workspace.
 _SHARE_OF_ACCELERATOR = 1 / 16
+# The bytes assumed of a device that does not report its memory.
 _SMALLEST_ACCELERATOR = 2**33
 # Enough to fill an accelerator. More would only wait longer for the slowest fit.
 _MOST_ITEMS = 2**16

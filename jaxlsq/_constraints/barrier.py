@@ -57,21 +57,23 @@ class Barrier:
 def treatment(settings: Barrier) -> Treatment:
     beta, factor = _KINDS[settings.kind]
     first = functools.partial(_first_weight, settings.kind == "inverse")
-    return Treatment(functools.partial(_fenced, beta), _equalities, first, factor, interior=True)
+    return Treatment(
+        functools.partial(_with_barrier, beta), _equalities, first, factor, interior=True
+    )
 
 
-def _fenced(
+def _with_barrier(
     beta: Function, objective: Objective, constraints: Term, is_equality: np.ndarray, weight: Array
 ) -> Objective:
     if is_equality.all():
         return objective
 
-    def fence(values: Array) -> Array:
+    def barrier(values: Array) -> Array:
         g = values[np.sum(is_equality) :]
         # An infinite cost makes the loop reject the step and try a shorter one.
         return jnp.where(g < 0, weight * beta(jnp.where(g < 0, g, -1)), jnp.inf)
 
-    return with_scalar(objective, constraints.then(fence))
+    return with_scalar(objective, constraints.then(barrier))
 
 
 def _equalities(is_equality: np.ndarray, weight: Array) -> tuple[Array, Array]:

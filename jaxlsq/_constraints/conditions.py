@@ -55,7 +55,7 @@ class Conditions:
         return jnp.maximum(self.tol, 32 * epsilon(self.tol))
 
     @property
-    def have_hessian(self) -> bool:
+    def has_hessian(self) -> bool:
         return self.objective.has_hessian and self.constraints.modes.second is not None
 
     def evaluate(self, x: Array, second: bool) -> Evaluation:
@@ -82,7 +82,8 @@ class Conditions:
         variation = positive_or_one(
             jnp.where(variation > 0, variation, jnp.abs(finite_or_zero(cost)))
         )
-        # Where the objective has no curvature, its slope or its other parameters lend it some.
+        # Where the objective has no curvature, its slope or its other parameters lend it some. The
+        # floor keeps one nearly flat parameter from making every constraint on it look soft.
         borrowed = jnp.where(curvature > 0, jnp.maximum(slope, 1e-4 * variation), variation)
         metric = jnp.maximum(curvature, borrowed / sizes**2)
         compliance = times(columns.T**2, 1 / metric) + values**2 / variation
@@ -150,6 +151,7 @@ class Conditions:
         move, change = saddle_of(hessian, tangent, inverse).solve(
             -gradient, jnp.where(active, -aim, 0)
         )
+        # Rounding moves the step by eps/pivot, so this leaves it two fifths of the digits.
         regular = (
             (pivot > eps**0.6) & jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(allowed))
         )

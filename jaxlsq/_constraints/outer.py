@@ -191,7 +191,7 @@ class Outer:
         """Review a descent that ended at x, and try to finish from there by Newton's method."""
         conditions, no, unknown = self.conditions, jnp.array(False), jnp.full((), jnp.inf, x.dtype)
         end = Finish(x, state.multipliers, no, jnp.int32(0), state.status == Phase.OUTER, unknown)
-        if self.schedule is not None or not conditions.have_hessian:
+        if self.schedule is not None or not conditions.has_hessian:
             return self._review(state, conditions.evaluate(x, second=False), inner), end
         # A penalty or a barrier follows its path until that is nearly at its end.
         reach = 1.0 if self.treatment.factor is None else epsilon(x) ** 0.25

@@ -28,8 +28,9 @@ from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._systems import iterative
 
-# Inputs this large count as data. Each that is treated alone compiles the function again.
+# An input with this many entries counts as data, and is differentiated apart from the others.
 _LARGE_INPUT = 32
+# Each of those compiles the function again. Two cover the x and y of a curve.
 _MOST_APART = 2
 
 

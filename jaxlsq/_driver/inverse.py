@@ -100,10 +100,10 @@ def _pseudoinverse(
     flat, directions = curvature.is_flat, curvature.directions
     inverse = directions * jnp.where(flat, 0, 1 / curvature.values)[None, :] @ directions.T
     shares = directions / positive_or_one(jnp.max(jnp.abs(directions), axis=0))[None, :]
-    # A flat direction is known to about √eps, so a smaller share in it is rounding.
-    sound = jnp.all(jnp.isfinite(gram + second))
-    null = jnp.where(sound & flat[None, :] & (jnp.abs(shares) > epsilon(x) ** 0.4), shares, 0)
-    inverse = jnp.where(sound, inverse, jnp.nan)
+    finite = jnp.all(jnp.isfinite(gram + second))
+    # A flat direction is known to about √eps, so a share in it that is not well above is rounding.
+    null = jnp.where(finite & flat[None, :] & (jnp.abs(shares) > epsilon(x) ** 0.4), shares, 0)
+    inverse = jnp.where(finite, inverse, jnp.nan)
     return _Scaled(jnp.array(False), inverse, curvature.nullity, null @ null.T, gram)
 
 

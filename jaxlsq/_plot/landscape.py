@@ -59,7 +59,7 @@ def draw_cost(
         parameter: Its index or name. It may be left out if there is only one.
         scalar: Whether `fun` is the cost itself, as for `minimize`.
         ax: The axes to draw on.
-        **options: `sigma`, `mask`, `loss` and `f_scale`, as in the fit.
+        **options: `sigma`, `mask`, `loss`, `f_scale` and `loss_axis`, as in the fit.
 
     Returns:
         The axes.
@@ -114,7 +114,7 @@ def draw_contours(
         ineq: As for `least_squares`. What breaks any inequality is shaded.
         scalar: Whether `fun` is the cost itself, as for `minimize`.
         ax: The axes to draw on.
-        **options: `sigma`, `mask`, `loss` and `f_scale`, as in the fit.
+        **options: `sigma`, `mask`, `loss`, `f_scale` and `loss_axis`, as in the fit.
 
     Returns:
         The axes.
@@ -158,10 +158,8 @@ def _problem_for(
     if isinstance(x, Solution):
         check_single(x, "x")
         x = x.x
-    options = {**options, "will_be_solved": False}
-    return build_problem(
-        fun, x, args, is_least_squares=not scalar, start_name="x", **options, **limits
-    )
+    options = {**options, **limits, "is_least_squares": not scalar}
+    return build_problem(fun, x, args, start_name="x", will_be_solved=False, **options)
 
 
 @jit_per_model

@@ -37,8 +37,8 @@ def deviance_residuals(expected: Array, counts: Array) -> Array:
     # The barriers have these computed once in a pass, and not again for each column of J.
     scale = lax.optimization_barrier(_scale(m, y))
     slope = lax.optimization_barrier(1 / (jnp.where(y == 0, 1, m) * scale))
-    bend = lax.optimization_barrier(_bend(m, y, scale, slope))
-    known = _excess(m, y) * scale, slope, bend
+    curvature = lax.optimization_barrier(_curvature(m, y, scale, slope))
+    known = _excess(m, y) * scale, slope, curvature
     return _chained(_residual, _slope)(expected + floor, counts, known)
 
 
@@ -63,11 +63,11 @@ def _scale(m: Array, y: Array) -> Array:
     return jnp.sqrt(2 * half / jnp.where(near, m + y, _excess(m, y)) ** 2)
 
 
-def _bend(m: Array, y: Array, scale: Array, slope: Array) -> Array:
+def _curvature(m: Array, y: Array, scale: Array, slope: Array) -> Array:
     """∂²r/∂m² = (y/m² − slope²)/r = slope² (y scale² − 1)/r, with the zero at m = y divided out."""
     near, v, series = _series(m, y)
-    above = jnp.where(near, -1 - (1 - v) ** 2 * series, y * scale**2 - 1)
-    return slope**2 * above / (scale * jnp.where(near, m + y, _excess(m, y)))
+    numerator = jnp.where(near, -1 - (1 - v) ** 2 * series, y * scale**2 - 1)
+    return slope**2 * numerator / (scale * jnp.where(near, m + y, _excess(m, y)))
 
 
 def _excess(m: Array, y: Array) -> Array:

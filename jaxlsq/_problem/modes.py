@@ -149,10 +149,8 @@ def _rules_of(equation: Any, orders: int) -> list[Hashable]:
         place >= equation.params.get("num_consts", 0) and jnp.issubdtype(kind.dtype, jnp.inexact)
         for place, kind in enumerate(types)
     ]
-    call, is_reverse = (
-        lambda *args: bind(equation, args),
-        equation.primitive.name == "custom_vjp_call",
-    )
+    call = lambda *args: bind(equation, args)
+    is_reverse = equation.primitive.name == "custom_vjp_call"
     return [_derivative_fingerprint(call, types, moving, orders, is_reverse)]
 
 

@@ -129,6 +129,7 @@ def _read_by(function: Any) -> list[Any]:
     return found
 
 
+# One record holds no more functions than this, so making it never evicts its own entries.
 @functools.lru_cache(maxsize=_MOST_ITEMS)
 def _paths_of(code: types.CodeType) -> tuple[tuple[Any, ...], ...] | None:
     """Each outside name that the code reads: whether it is global, the name, and its attributes.

@@ -67,8 +67,8 @@ def limits(
     plan = plan._replace(afterwards=None)
     rise = _threshold(problem, fit.x, stats, level)
     covariance = problem.unknowns(problem.unknowns(stats._determined).T)
-    loose = problem.unknowns(diagonal(stats._null)) > 0
-    given = lax.stop_gradient((problem, control, fit, rise, covariance, loose))
+    undetermined = problem.unknowns(diagonal(stats._null)) > 0
+    given = lax.stop_gradient((problem, control, fit, rise, covariance, undetermined))
     signs = jnp.repeat(jnp.array([-1, 1], fit.x.dtype), problem.size)
     held = jnp.tile(jnp.eye(problem.size, dtype=bool), (2, 1))
 
@@ -122,7 +122,7 @@ def _find(
     fit: Answer,
     rise: Array,
     covariance: Array,
-    loose: Array,
+    undetermined: Array,
     held: Array,
     sign: Array,
 ) -> _End:
@@ -176,7 +176,7 @@ def _find(
     wanted = (fit.status == Status.CONVERGED) & jnp.isfinite(rise) & (rise >= 0) & (room > 0)
     # Where the model meets the data exactly, the threshold is only rounding. A determined parameter
     # then has no room to search in, and an undetermined one has no limit that could be trusted.
-    wanted &= ~(jnp.any(held & loose) & (first <= eps**0.5 * jnp.abs(centre)))
+    wanted &= ~(jnp.any(held & undetermined) & (first <= eps**0.5 * jnp.abs(centre)))
     is_exact = wanted & (first <= rounding)
     no, zero = jnp.array(False), jnp.zeros_like(rise)
     end = _End(held, jnp.where(is_exact, centre, edge), fit.x, is_exact, no)

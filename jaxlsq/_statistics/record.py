@@ -96,9 +96,9 @@ class Statistics:
         is taken to be. All else is recovered.
         """
         scaled, unscaled = np.asarray(self.covariance), np.asarray(self.unscaled_covariance)
-        loose = np.isinf(unscaled)
-        determined = np.where(loose, 0, unscaled)
-        null = (loose & np.eye(loose.shape[-1], dtype=bool)).astype(unscaled.dtype)
+        undetermined = np.isinf(unscaled)
+        determined = np.where(undetermined, 0, unscaled)
+        null = (undetermined & np.eye(undetermined.shape[-1], dtype=bool)).astype(unscaled.dtype)
         total = lambda matrix: np.trace(np.where(np.isinf(scaled), 0, matrix), axis1=-2, axis2=-1)
         with np.errstate(all="ignore"):
             ratio = total(scaled) / total(unscaled)

@@ -19,8 +19,8 @@ def loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
     along = lambda function, z: jax.jvp(function, (z,), (jnp.ones_like(z),))
     first, second = along(lambda z: along(lambda z: z * problem.loss_ratio(z), z)[1], z)
     parts = (weighted.real, weighted.imag) if jnp.iscomplexobj(weighted) else (weighted,)
-    bends = [first + 2 * second * (part / problem.f_scale) ** 2 for part in parts]
-    return first * weighted, jnp.stack(bends)
+    curvatures = [first + 2 * second * (part / problem.f_scale) ** 2 for part in parts]
+    return first * weighted, jnp.stack(curvatures)
 
 
 def mean_curvature(problem: Problem, x: Array) -> Array:
@@ -29,10 +29,12 @@ def mean_curvature(problem: Problem, x: Array) -> Array:
 
 def huber_variance(problem: Problem, x: Array, rank: Array, dof: Array) -> Array:
     """K² [Σψ²/dof] / [mean ψ′]², with K Huber's correction for small samples."""
-    slope, bend = loss_derivatives(problem, x)
-    count = len(bend) * jnp.sum(problem.counted).astype(x.dtype)
-    mean = _mean(problem, bend)
-    correction = 1 + rank.astype(x.dtype) / count * _mean(problem, (bend - mean) ** 2) / mean**2
+    slope, curvature = loss_derivatives(problem, x)
+    count = len(curvature) * jnp.sum(problem.counted).astype(x.dtype)
+    mean = _mean(problem, curvature)
+    correction = (
+        1 + rank.astype(x.dtype) / count * _mean(problem, (curvature - mean) ** 2) / mean**2
+    )
     return correction**2 * jnp.sum(jnp.real(slope * slope.conj())) / dof / mean**2
 
 
