@@ -38,6 +38,20 @@ def aliased(x, a, b):
     return y + b * x
 
 
+def scaled_view(x, a, b):
+    y = np.exp(b * x)
+    head = y[:5]
+    head *= a
+    return y
+
+
+def shifted_view(x, a, b):
+    y = np.exp(b * x)
+    head = y[:5]
+    head += a - b
+    return y
+
+
 MODELS = {
     "ufuncs": lambda x, a, b: np.power(x, a) * np.exp(-b * x) + np.hypot(a, x) - abs(np.log(b)),
     "functions": lambda x, a, b: np.where(x > a, np.polyval([a, b, 1], x), np.clip(b * x, 0, 0.7)),
@@ -77,6 +91,9 @@ def test_values_and_derivatives_are_numpys(name):
         (lambda x, a, b: np.exp(a * x) * math.exp(b), r"math\.exp"),
         (lambda x, a, b: math.exp(b) * x, "in place of math"),
         (aliased, "under another name"),
+        # At the default start of ones, neither of these writes changes anything.
+        (scaled_view, "under another name"),
+        (shifted_view, "under another name"),
     ],
 )
 def test_what_cannot_be_followed_is_named(model, words):

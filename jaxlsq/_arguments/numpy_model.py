@@ -14,6 +14,9 @@ from jaxlsq._arrays import T, is_traced
 _LIBRARIES = ("jax", "jaxlsq", "numpy", "pandas", "scipy")
 # A write that went astray changes the model grossly. Rounding, even in float32, stays below this.
 _AGREEMENT = 1e-3
+# Writes are checked with the start moved by these shares. The small move keeps a narrow peak among
+# the data. The large one shows a lost factor or term where the start is all ones or zeros.
+_MOVES = (1e-3, 0.3)
 
 
 class NotTraceable(TypeError):
@@ -69,20 +72,26 @@ def _check_writes(f: Callable[..., Any], x: Any, near: Any, name: str) -> None:
     """A write into a traced array does not reach its views, so compare with NumPy's own result."""
     stand_in = lambda leaf: np.linspace(1, 2, leaf.size).reshape(leaf.shape).astype(leaf.dtype)
     x, near = jax.tree.map(lambda leaf: stand_in(leaf) if is_traced(leaf) else leaf, (x, near))
-    # Starts are often zeros or ones, at which a lost term would not show.
     near = np.asarray(near)
-    near = np.where(near == 0, 0.5, near * (1 + _AGREEMENT))
+    # Each parameter moves by a share of its own, or a term in the difference of two could hide.
+    pattern = np.linspace(1, 0.5, len(near))
+    for share in _MOVES:
+        if not _agrees(f, x, np.where(near == 0, pattern / 2, near * (1 + share * pattern))):
+            raise NotTraceable(
+                f"f writes, by {name}, into an array that it also reads under another name, which "
+                "JAX cannot follow. Write it with jax.numpy, and y = y.at[i].set(v) for y[i] = v."
+            )
+
+
+def _agrees(f: Callable[..., Any], x: Any, params: np.ndarray) -> bool:
+    """Whether dispatch gives NumPy's result. A model that closes over a traced value has none."""
     with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        expected = np.asarray(f(jax.tree.map(_copied, x), *near))
-        found = _call(f, x, [jnp.asarray(value) for value in near])
+        expected = np.asarray(f(jax.tree.map(_copied, x), *params))
+        found = _call(f, x, [jnp.asarray(value) for value in params])
     if is_traced(found):
-        return
+        return True
     size = np.max(np.abs(expected[np.isfinite(expected)]), initial=0)
-    if not np.allclose(found, expected, 0, _AGREEMENT * size, equal_nan=True):
-        raise NotTraceable(
-            f"f writes, by {name}, into an array that it also reads under another name, which JAX "
-            "cannot follow. Write it with jax.numpy, and y = y.at[i].set(v) for y[i] = v."
-        )
+    return np.allclose(found, expected, 0, _AGREEMENT * size, equal_nan=True)
 
 
 def _failing_call(error: BaseException) -> str:
