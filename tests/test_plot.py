@@ -3,6 +3,7 @@
 import dataclasses
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
 from jaxlsq import Solution, Status, plot
+from jaxlsq._arguments.start import partition_of
 from jaxlsq._descent.state import History
+from jaxlsq._results.solution import with_whole_start
 
 SQUARE = ((-2, 2), (-2, 2))
 
@@ -121,6 +124,16 @@ def test_contours_and_paths():
     for level, ring in zip(rings.levels, rings.get_paths(), strict=True):
         b, a = ring.vertices.T
         assert_allclose(((a - 1) ** 2 + 4 * b**2 + 9) / 2, level, atol=1e-3)
+
+
+def test_a_solution_is_marked_at_its_fitted_parameters():
+    start = {"a": True, "b": 0.0, "c": 0.0}
+    fitted = solved({"a": None, "b": np.array(0.5), "c": np.array(-1.5)})
+    solution = with_whole_start(fitted, partition_of(start), start)
+    # A branch needs a true boolean, so that leaf cannot be a parameter.
+    fun = lambda p: jnp.stack([p["b"], p["c"] if p["a"] else 0.0])
+    ax = plot.draw_contours(fun, solution, spans=SQUARE)
+    assert_array_equal(line(ax, "solution").get_xydata(), [[0.5, -1.5]])
 
 
 def test_feasible_region():
@@ -260,11 +273,21 @@ def test_estimates():
 
 
 def test_estimates_use_the_covariance_of_the_successes():
-    stats = type("Statistics", (), {"covariance": np.multiply.outer([1, 7, np.nan], np.eye(2))})
+    covariance = np.multiply.outer([1, 7, np.nan], np.eye(2))
+    stats = types.SimpleNamespace(covariance=covariance, names=("x[0]", "x[1]"))
     batch = solved(np.zeros((3, 2)), [Status.CONVERGED, Status.CONVERGED, Status.STALLED])
     ax = plot.draw_estimates(dataclasses.replace(batch, statistics=stats))
     radius = 2 * scipy.stats.chi2.ppf(0.95, 2) ** 0.5
     assert_allclose(np.hypot(*line(ax, "predicted").get_data()), radius)
+
+
+def test_estimates_find_their_rows_in_a_covariance_of_chosen_parameters():
+    covariance = np.broadcast_to(np.diag([1.0, 4.0, 9.0]), (2, 3, 3))
+    stats = types.SimpleNamespace(covariance=covariance, names=("x[1]", "x[2]", "x[3]"))
+    batch = dataclasses.replace(solved(np.zeros((2, 4)), [Status.CONVERGED] * 2), statistics=stats)
+    outline = line(plot.draw_estimates(batch, parameters=(2, 1)), "predicted").get_xydata()
+    assert_allclose(outline.max(axis=0) / scipy.stats.chi2.ppf(0.95, 2) ** 0.5, [2, 1])
+    assert legend(plot.draw_estimates(batch, parameters=(0, 1))) == ["2 estimates"]
 
 
 def test_estimates_with_little_to_show():

@@ -17,6 +17,7 @@ from jaxlsq._plot.arguments import (
 )
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
 from jaxlsq._results.solution import Solution, fitted_part
+from jaxlsq._statistics.record import Statistics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ def draw_estimates(
     Args:
         solutions: A batch of fits, as from `monte_carlo` or `jax.vmap`.
         covariance: The predicted covariance of all the flattened parameters. By default it is the
-            mean of the fits' own, and without `statistics=True` there is then no ellipse.
+            mean of the fits' own, and there is no ellipse unless their statistics cover these two.
         true: The true parameters, shaped like those of one fit.
         parameters: The two indices or names. They may be left out if there are only two.
         level: The share of the estimates that the ellipse should hold.
@@ -67,8 +68,9 @@ def draw_estimates(
             )
         if np.any(np.diag(covariance) < 0):
             raise ValueError("covariance has a negative variance on its diagonal.")
+        covariance = covariance[np.ix_(indices, indices)]
     elif solutions.statistics is not None and good.any():
-        covariance = np.asarray(solutions.statistics.covariance, float)[good].mean(axis=0)
+        covariance = _mean_covariance(solutions.statistics, good, [names[i] for i in indices])
     if true is not None:
         true = flattened(inputs.clean_parameters(true, "true"))
         if len(true) != len(names):
@@ -80,13 +82,22 @@ def draw_estimates(
     # Translucent, so that the density shows.
     ax.plot(*points.T, label=label, alpha=0.5, **DATA_STYLE)
     if covariance is not None and good.any():
-        _draw_ellipse(ax, points, covariance[np.ix_(indices, indices)], level)
+        _draw_ellipse(ax, points, covariance, level)
     if true is not None:
         ax.plot(*true[indices], "P", color="blue", markersize=11, mec="white", label="true")
     ax.set(xlabel=names[indices[0]], ylabel=names[indices[1]])
     # A fixed place, since the search for the best one is slow among many points.
     ax.legend(loc="upper left")
     return ax
+
+
+def _mean_covariance(stats: Statistics, good: np.ndarray, names: list[str]) -> np.ndarray | None:
+    """That of the named parameters. The matrices may cover only some, so rows are found by name."""
+    covered = stats.names
+    if not set(names) <= set(covered):
+        return None
+    rows = [covered.index(name) for name in names]
+    return np.asarray(stats.covariance)[..., rows, :][..., rows][good].mean(axis=0, dtype=float)
 
 
 def _draw_ellipse(ax: "Axes", points: np.ndarray, covariance: np.ndarray, level: float) -> None:

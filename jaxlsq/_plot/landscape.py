@@ -21,7 +21,7 @@ from jaxlsq._plot.arguments import (
 )
 from jaxlsq._plot.style import CURVE_POINTS, axes_or_new, trail_style
 from jaxlsq._problem.problem import Problem
-from jaxlsq._results.solution import Solution
+from jaxlsq._results.solution import Solution, fitted_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -225,5 +225,5 @@ def _shade_constraints(
 
 def _mark_solution(ax: "Axes", solution: Solution, indices: list[int], **style: Any) -> None:
     marker, size = ("*", 14) if solution.success else ("X", 9)
-    where = flattened(solution.x)[indices]
+    where = flattened(fitted_part(solution).x)[indices]
     ax.plot(*where, marker, markersize=size, markeredgecolor="white", zorder=3, **style)
