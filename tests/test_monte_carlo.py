@@ -91,6 +91,13 @@ def test_what_cannot_be_known_is_none(means):
     assert jaxlsq.summarize(dataclasses.replace(means, statistics=None), 2).coverage is None
 
 
+def test_a_parameter_whose_error_was_not_computed_has_no_coverage(means):
+    stderr = {"mu": np.full(len(SAMPLES), np.nan)}
+    unchosen = dataclasses.replace(means.statistics, stderr=stderr)
+    summary = jaxlsq.summarize(dataclasses.replace(means, statistics=unchosen), 2)
+    assert np.isnan(summary.coverage["mu"])
+
+
 def test_complex_parts_are_described_apart(means):
     both = dataclasses.replace(means, x=means.x["mu"] * (1 + 2j), statistics=None)
     summary = jaxlsq.summarize(both, 2 + 4j)

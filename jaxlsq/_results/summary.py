@@ -29,7 +29,7 @@ class Summary:
         spread: The sample standard deviation of `x`, or of its error if `truth` was given.
         bias: The mean of `x − truth`, and `None` without `truth`.
         coverage: The share of fits whose confidence interval holds `truth`. `None` without
-            `truth` or without statistics.
+            `truth` or without statistics, and NaN for a parameter that has an error in no fit.
         level: The confidence level of those intervals.
     """
 
@@ -169,4 +169,5 @@ def _spread(values: np.ndarray) -> Any:
 def _coverage(errors: np.ndarray, stderr: np.ndarray, t: np.ndarray) -> Any:
     if np.iscomplexobj(errors):
         return _coverage(errors.real, stderr.real, t) + 1j * _coverage(errors.imag, stderr.imag, t)
-    return _mean(np.abs(errors) <= np.expand_dims(t, tuple(range(1, errors.ndim))) * stderr)
+    share = _mean(np.abs(errors) <= np.expand_dims(t, tuple(range(1, errors.ndim))) * stderr)
+    return np.where(np.isnan(stderr).all(axis=0), np.nan, share)[()]
