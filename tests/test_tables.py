@@ -52,6 +52,16 @@ def test_a_parameter_on_its_bound_is_given_no_error_of_zero(fits):
     assert "at lower bound" in row and "±" not in row
 
 
+def test_the_report_tells_a_fixed_parameter_from_one_that_fits_exactly():
+    start = {"exact": 2.0, "given": 1.0}
+    fun = lambda p: p["exact"] * T + p["given"] - (2 * T + 1)
+    solution = least_squares(fun, start, fixed=["given"], statistics=True)
+    rows = {line.split()[0]: line.split()[2:] for line in str(solution).splitlines()}
+    assert (rows["exact"], rows["given"]) == (["±", "0"], ["none", "fixed"])
+    constrained = solution.multipliers._replace(eq=np.zeros(1))
+    assert "fixed or constrained" in str(dataclasses.replace(solution, multipliers=constrained))
+
+
 def test_indexing(fits):
     for index in (-1, slice(1, None), [2, 0], np.asarray(fits.success), (..., 1)):
         assert_array_equal(fits[index].x["slope"], np.asarray(fits.x["slope"])[index])

@@ -129,13 +129,18 @@ def _one(solution: Any) -> list[str]:
     stats = solution.statistics
     figures = f"  cost {float(solution.cost):.8g}, iterations {int(solution.iterations)}, "
     figures += f"optimality {float(solution.optimality):.2g}"
-    if solution.violation != 0 or jax.tree.leaves(solution.multipliers[:2]):
+    is_constrained = bool(jax.tree.leaves(solution.multipliers[:2]))
+    if solution.violation != 0 or is_constrained:
         figures += f", violation {float(solution.violation):.2g}"
     lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
     header = ["parameter", "value"] + ["std. error"] * (stats is not None)
     header += ["lower limit", "upper limit"] * (solution.intervals is not None)
-    rows = [*map(_row, parameters(without_long_leaves(solution))), *rows_for_one(solution)]
-    lines += table([*header, ""], rows, whole=True)
+    held = _without_variance(solution)
+    # A constraint that pins a parameter leaves it no variance either.
+    reason = "fixed or constrained" if is_constrained else "fixed"
+    short = parameters(without_long_leaves(solution))
+    rows = [_row(each, reason if each.name in held else "") for each in short]
+    lines += table([*header, ""], [*rows, *rows_for_one(solution)], whole=True)
     if stats is None:
         return lines
     figures = f"  rank {int(stats.rank)}, "
@@ -154,13 +159,26 @@ def _one(solution: Any) -> list[str]:
     return lines
 
 
-def _row(parameter: Parameter) -> list[str]:
+def _without_variance(solution: Any) -> set[str]:
+    """The parameters that were held still. In an exact fit only the scaled variances vanish."""
+    if (stats := solution.statistics) is None:
+        return set()
+    variances = zip(stats.names, np.diagonal(stats.unscaled_covariance), strict=True)
+    # The two parts of a complex parameter are held together, and share a row of the report.
+    return {name.removeprefix("Re ") for name, variance in variances if variance == 0}
+
+
+def _row(parameter: Parameter, why_held: str) -> list[str]:
+    """`why_held` is the note for a parameter with no variance, unless a bound accounts for that."""
+    on_bound = parameter.at_lower or parameter.at_upper
+    is_fixed = bool(why_held) and not on_bound and not parameter.undetermined
     cells = [parameter.name, f"{parameter.value.item():.8g}"]
     if (error := parameter.stderr) is not None:
-        is_held = np.isnan(error) and (parameter.at_lower or parameter.at_upper)
+        is_held = is_fixed or (np.isnan(error) and on_bound)
         cells.append("none" if is_held else "" if np.isnan(error) else f"± {error.item():.4g}")
     cells += [f"{end.item():.8g}" for end in (parameter.lower, parameter.upper) if end is not None]
     notes = {
+        why_held: is_fixed,
         "at lower bound": parameter.at_lower,
         "at upper bound": parameter.at_upper,
         "undetermined": parameter.undetermined,
