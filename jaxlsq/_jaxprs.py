@@ -11,7 +11,7 @@ from jax.extend import core
 
 CONTROL_FLOW = frozenset({"while", "scan", "cond"})
 # These run Python code, which no trace describes.
-CALLBACKS = frozenset({"pure_callback", "io_callback"})
+CALLBACKS = frozenset({"pure_callback", "io_callback", "buffer_callback"})
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 
 # The primitives that some rewriting replaces with code of its own, each with the parameters whose

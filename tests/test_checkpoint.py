@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.buffer_callback import buffer_callback
 
 import jaxlsq
 from jaxlsq._batching.arguments import split
@@ -196,7 +197,13 @@ def test_what_an_inner_jit_or_a_callback_hides_is_compared_too(tmp_path):
     def on_host(scale):
         return lambda a: jax.pure_callback(lambda a: a * scale, a, a, vmap_method="expand_dims")
 
-    for make in (noisy, on_host):
+    def in_buffers(scale):
+        def fill(context, out, a):
+            np.asarray(out)[...] = np.asarray(a) * scale
+
+        return lambda a: buffer_callback(fill, jax.typeof(a), vmap_method="expand_dims")(a)
+
+    for make in (noisy, on_host, in_buffers):
         folder = tmp_path / make.__name__
         np.testing.assert_array_equal(run(folder, make(1)), run(folder, make(1)))
         assert_refused(folder, "another function", lambda f=folder, m=make: run(f, m(2)))
