@@ -2,7 +2,7 @@
 
 It descends until the local model certifies a minimum or the steps stop helping. In the second case
 it sweeps the doubtful directions with probes, goes on from anything lower, and otherwise takes the
-verdict. A fit that fails gets one more descent from its start.
+verdict. A fit that fails after a quick beginning gets one more descent from its start.
 """
 
 import dataclasses
@@ -70,7 +70,11 @@ class Careful:
         finding = finding._replace(silent=finding.silent & ~jnp.asarray(task.unread))
         stepping = self.stepper.note_decrement(stepping, survey, finding.nearly & descending)
         patience = jnp.where(finding.nearly, _PATIENCE // 4, _PATIENCE)
-        ended = descending & (finding.arrived | (stepping.idle >= patience))
+        certified = regular = descending & finding.regular
+        if task.evaluates_answer and not self.stepper.system.is_iterative:
+            # Newton's last step is then made as an iteration, and the point after it is the answer.
+            certified &= memory.finding.regular | (run.iterations >= task.control.max_iterations)
+        ended = descending & ~regular & (finding.arrived | (stepping.idle >= patience))
 
         axes = finding.doubtful & (not task.is_crowded)
         planned = Sweep.planned(point, finding.reach, finding.unseen, axes)
@@ -87,7 +91,7 @@ class Careful:
         broken = ~point.usable | ((stepping.rejections > 0) & (not task.rule.descends))
         cases = [
             (broken, Status.NON_FINITE),
-            (descending & finding.regular, Status.CONVERGED),
+            (certified, Status.CONVERGED),
             (over & lower & self._is_blind(point, finding), Status.DEGENERATE),
             (over & lower, Phase.CAREFUL if task.rule.descends else Status.STALLED),
             (over, verdict),
@@ -98,11 +102,12 @@ class Careful:
         next_probe = (status == Phase.PROBING) & (sweep.corrections == 0)
         x = jnp.where(next_probe, sweep.position(point.x, task.probed_box(point.x)), x)
         x = jnp.where(over, sweep.lowest_x, x)
-        x = jnp.where(status >= 0, move(objective.box, point.x, finding.last_step), x)
+        x = jnp.where((status >= 0) | regular, move(objective.box, point.x, finding.last_step), x)
         proposal = Proposal(x, status, stepping.damping, named & over)
         memory = memory._replace(finding=finding, sweep=sweep)
         again = jnp.array(False)
-        if task.guarded:
+        # Without a quick stage, a second descent would only repeat the first.
+        if task.guarded and task.has_quick_stage:
             again, proposal, memory = self._second_try(run, proposal, memory)
         return proposal, memory._replace(stepping=self.stepper.restarted(over | again, stepping))
 

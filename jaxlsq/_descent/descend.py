@@ -45,12 +45,7 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
     stages: list[Stage] = []
     if rule.optimiser is not None:
         stages = [FirstOrder(task)]
-    # Each stage compiles the function again. If that is costly, the careful one does it all.
-    elif (
-        rule.linear_solver in ("auto", "cholesky")
-        and rule.descends
-        and not task.objective.is_costly
-    ):
+    elif task.has_quick_stage:
         stages = [Quick(task), Polish(task)]
     last: Stage = Careful(task, Stepper(task, _system(task)))
 
@@ -99,13 +94,7 @@ def _finish(task: Task, run: Run) -> Descent:
     point, converged = run.point, run.status == Status.CONVERGED
     # A method that may climb stalls only at a saddle or a maximum, and that point is its answer.
     stationary = (run.status == Status.STALLED) & (not task.rule.descends)
-    if (
-        task.operators is not None
-        and task.is_crowded
-        and task.rule.descends
-        and task.rule.optimiser is None
-    ):
-        # This stage ends at a point that it has evaluated, which spares compiling one more pass.
+    if task.evaluates_answer:
         x, cost, gradient = point.x, point.cost, point.gradient
     else:
         x = jnp.where(converged | stationary, run.trial, run.best_x)

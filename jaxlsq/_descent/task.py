@@ -53,6 +53,12 @@ class Rule(NamedTuple):
     structure: Structure | None = None  # with "cg", a better solver than conjugate gradients alone
     shares_units: bool = True  # False for a crowd of many kinds, such as cameras and points
 
+    @property
+    def starts_quickly(self) -> bool:
+        """Whether the method can begin with the quick stage's sums and Cholesky solves."""
+        is_dense = self.linear_solver in ("auto", "cholesky")
+        return is_dense and self.descends and self.optimiser is None
+
 
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -80,6 +86,18 @@ class Task:
         """Whether the safeguards against a poor start apply."""
         fitting = self.objective.is_least_squares and not self.is_subproblem
         return fitting and self.rule.damped and not self.is_crowded
+
+    @property
+    def has_quick_stage(self) -> bool:
+        """Each stage compiles the function again. If that is costly, the last one does it all."""
+        return self.rule.starts_quickly and not self.objective.is_costly
+
+    @property
+    def evaluates_answer(self) -> bool:
+        """Whether to end at a point that has been evaluated, which spares compiling a pass."""
+        is_large = self.operators is not None and self.is_crowded
+        is_monotone = self.rule.descends and self.rule.optimiser is None
+        return is_monotone and (is_large or self.objective.is_costly)
 
     @property
     def probes_bounds(self) -> bool:

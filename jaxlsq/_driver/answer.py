@@ -64,9 +64,7 @@ def group_size(problem: Problem) -> int:
 
 def gains_from_light(problem: Problem, control: Control, plan: Plan) -> bool:
     """Whether most fits of this kind end in a light program, and the rest can be run again."""
-    rule = plan.rule
-    has_quick_stage = rule.linear_solver in ("auto", "cholesky") and rule.descends
-    if not has_quick_stage or rule.optimiser is not None or plan.treatment.interior:
+    if not plan.rule.starts_quickly or plan.treatment.interior:
         return False
     programs = [part.program for part in _functions(problem)]
     # What a first run has printed, a second would print again.

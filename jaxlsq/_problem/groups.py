@@ -118,7 +118,7 @@ def _trial(program: Program, layout: Layout) -> Callable[[np.ndarray], int | Non
     """Gives None if a residual responds to both halves of a table's rows, and else the `run`."""
     types = program.closed.in_avals
     # On made-up data a loop might never end, and a callback might do anything.
-    unsafe = any(name in ("while", "ffi_call") or "callback" in name for name in program.primitives)
+    unsafe = program.calls_out
     plain = all(isinstance(kind.dtype, np.dtype) and kind.sharding.mesh.empty for kind in types)
     if unsafe or not plain or program.closed.effects or not program.modes.forward:
         return lambda table: 0
