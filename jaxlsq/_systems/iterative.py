@@ -135,8 +135,8 @@ class _Local:
         def search() -> tuple[Array, Array]:
             # A difference of gradients compiles in a third of the time, but could leave the box.
             product = by_difference if objective.box is None else self.operators.hessian(x)
-            # Curvature above −eps^¼ is not told from the error of the difference.
-            apply = lambda v: jnp.where(free, product(v) + eps**0.25 * point.diagonal * v, 0)
+            # The difference is off by some √eps, so curvature above −eps^⅓ is not believed.
+            apply = lambda v: jnp.where(free, product(v) + eps ** (1 / 3) * point.diagonal * v, 0)
             right = jnp.where(free & asked, jnp.sqrt(scale) * scattered(len(x), x.dtype, 2), 0)
             limits = Limits(eps**0.25, 0.0, 0.0, _FEW_ITERATIONS)
             found = conjugate_gradients(apply, lambda v: v / scale, right, limits)
