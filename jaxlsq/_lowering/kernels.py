@@ -110,7 +110,7 @@ class _Fuser:
 
     def fits(self, equation: Any) -> bool:
         name = equation.primitive.name
-        if not _is_understood(equation) or not all(map(_holds_numbers, equation.invars)):
+        if not self._is_understood(equation) or not all(map(_holds_numbers, equation.invars)):
             return False
         if name in _CALLS or name in CONTROL_FLOW:
             if id(equation) not in self._known:
@@ -163,7 +163,7 @@ class _Fuser:
     def _evaluate(self, equation: Any, values: dict[Any, Any], inside: bool) -> None:
         name, params = equation.primitive.name, equation.params
         args = read(values, equation.invars)
-        if not _is_understood(equation):
+        if not self._is_understood(equation):
             values.update(zip(equation.outvars, bind(equation, args), strict=True))
             return
         bodies = _bodies(equation) if name in _CALLS | CONTROL_FLOW else []
@@ -192,12 +192,12 @@ class _Fuser:
         for variable, result in zip(equation.outvars, results, strict=True):
             values[variable] = stored(result) if inside and variable in self._stored else result
 
-
-def _is_understood(equation: Any) -> bool:
-    if equation.primitive.name == "jaxlsq_each_fit":
-        # A `vmap` of fits within a fit is left to its own rule for lowering.
-        return not equation.params["levels"]
-    return is_recognised(equation)
+    def _is_understood(self, equation: Any) -> bool:
+        if equation.primitive.name == "jaxlsq_each_fit":
+            # Fits within a fit are left to their own rule for lowering if there is a `vmap` of
+            # them, or will be, as around a function that has no kernels.
+            return self._makes_kernels and not equation.params["levels"]
+        return is_recognised(equation)
 
 
 def _holds_numbers(atom: Any) -> bool:

@@ -94,8 +94,8 @@ class Term:
             return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
         if self.fuses(len(x), order=2):
             entries = second_derivatives(self.function, x)[2]
-            weights, bends = in_blocks((weights, list(entries.values())))
-            (sums,) = grouped_sums([weights * entry for entry in bends])
+            weights, seconds = in_blocks((weights, list(entries.values())))
+            (sums,) = grouped_sums([weights * entry for entry in seconds])
             return _sparse_symmetric(entries, sums, x)
         weighted = lambda x: jnp.sum(weights * self.function(x))
         if self.modes == Modes() and self._takes_turns(x, weights):
@@ -210,15 +210,15 @@ def _residual_sums(term: Term, x: Array, gram: bool, second: bool) -> Sums:
     if len(columns) > MOST_FUSED_COLUMNS:
         rows, columns = jnp.stack(columns), []
 
-    blocked, columns, bends = in_blocks((value, columns, list((entries or {}).values())))
-    (square,), slopes, products, bends = grouped_sums(
+    blocked, columns, seconds = in_blocks((value, columns, list((entries or {}).values())))
+    (square,), slopes, products, seconds = grouped_sums(
         [blocked * blocked],
         [blocked * column for column in columns],
         pair_products(columns) if gram else [],
-        [blocked * entry for entry in bends],
+        [blocked * entry for entry in seconds],
     )
     if entries is not None:
-        hessian: Array | None = _sparse_symmetric(entries, bends, x)
+        hessian: Array | None = _sparse_symmetric(entries, seconds, x)
     else:
         hessian = term.weighted_hessian(x, value) if second else None
     if rows is not None:
