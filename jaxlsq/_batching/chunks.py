@@ -20,8 +20,10 @@ from jaxlsq._batching.item import (
     spans_hosts,
 )
 
-# Waits for a chunk, and gives each leaf of its results on the host.
-Launched = Callable[[], list[np.ndarray]]
+# Waits until a chunk's results are in their place on the host.
+Launched = Callable[[], None]
+# A CPU device takes over an array that is aligned to this many bytes, and copies any other.
+_ALIGNMENT = 64
 
 
 class Chunks:
@@ -50,14 +52,23 @@ class Chunks:
         first = min(first, self.call.count - self.rows)
         return source.rows(first, first + self.rows)
 
-    def _trimmed(self, arrays: list[np.ndarray], start: int, stop: int) -> list[np.ndarray]:
-        """The results for the items from `start` to `stop`, without those that filled out."""
-        if stop + (start - stop) % self.rows <= self.call.count:
-            return [array[: stop - start] for array in arrays]
-        wanted = np.arange(start, stop)
-        firsts = wanted - (wanted - start) % self.rows
-        places = wanted - start + np.maximum(firsts + self.rows - self.call.count, 0)
-        return [array.take(places, axis=0) for array in arrays]
+    def _store(self, outputs: list[Array], start: int, into: list[np.ndarray]) -> None:
+        """Copy out the results for the items from `start` on, without those that filled out."""
+        for output, target in zip(map(np.asarray, outputs), into, strict=True):
+            for first in range(0, len(target), self.rows):
+                part = target[first : first + self.rows]
+                shifted = first + max(start + first + self.rows - self.call.count, 0)
+                part[...] = output[shifted : shifted + len(part)]
+
+    def room_for(self, count: int) -> list[np.ndarray]:
+        """An empty array for each leaf of the results of this many items."""
+
+        def aligned(kind: Any) -> np.ndarray:
+            size = count * kind.size * kind.dtype.itemsize
+            raw = np.empty(size + _ALIGNMENT, np.uint8)
+            return np.ndarray((count, *kind.shape), kind.dtype, raw, -raw.ctypes.data % _ALIGNMENT)
+
+        return list(map(aligned, self.item.computation.output_types))
 
     def on_devices(self, start: int) -> list[Array]:
         """The results for `size` items, left where they were computed."""
@@ -69,9 +80,9 @@ class Chunks:
         chunk = list(map(place, self.call.sources.values(), self.item.computation.row_types))
         return self._program(self._shared, chunk)
 
-    def launch(self, start: int, stop: int) -> Launched:
-        outputs = self.on_devices(start)
-        return lambda: self._trimmed(list(map(np.asarray, outputs)), start, stop)
+    def launch(self, start: int, stop: int, into: list[np.ndarray]) -> Launched:
+        """`into` has an array for each leaf, with a row for each item from `start` to `stop`."""
+        return functools.partial(self._store, self.on_devices(start), start, into)
 
     def like(self, call: Call, item: Item, rows: int) -> "Chunks":
         """Chunks of other work, on the same devices."""
@@ -100,21 +111,26 @@ class ChunksOnCores(Chunks):
         settings = repr(jax.config.values)
         return _compiled(self.item.computation, self.devices[0], self.rows, settings)
 
-    def launch(self, start: int, stop: int) -> Launched:
+    def launch(self, start: int, stop: int, into: list[np.ndarray]) -> Launched:
         program, wide = self._executable, jax.enable_x64.value
         shared, sources = self._shared, self.call.sources.values()
 
-        def compute(rows: list[Any]) -> list[np.ndarray]:
+        def compute(first: int, rows: list[Any]) -> None:
+            own = [target[first - start : first - start + self.rows] for target in into]
             with jax.enable_x64(wide):
-                return list(map(np.asarray, program(shared, rows)))
+                self._store(program(shared, rows), first, own)
 
         parts = [
-            self._threads.submit(compute, [self._read(source, first) for source in sources])
+            self._threads.submit(compute, first, [self._read(source, first) for source in sources])
             for first in range(start, stop, self.rows)
         ]
         self._parts.update(parts)
-        leaves = lambda: zip(*(part.result() for part in parts), strict=True)
-        return lambda: self._trimmed(list(map(np.concatenate, leaves())), start, stop)
+
+        def wait() -> None:
+            for part in parts:
+                part.result()
+
+        return wait
 
     def like(self, call: Call, item: Item, rows: int) -> Chunks:
         size = self.size if rows == self.rows else rows * self._cores

@@ -62,7 +62,10 @@ def _other_result(
     """
 
     def computed(by: Chunks, wanted: np.ndarray) -> list[np.ndarray]:
-        parts = [by.launch(*span)() for span in spans(wanted, by.size)]
+        parts = []
+        for start, stop in spans(wanted, by.size):
+            parts.append(by.room_for(stop - start))
+            by.launch(start, stop, parts[-1])()
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
     first = np.zeros_like(done)

@@ -83,18 +83,14 @@ def _run_at_once(chunks: Chunks) -> list[Any]:
 
 def _run(chunks: Chunks, bar: Progress, checkpoint: Path | None) -> list[np.ndarray]:
     count = chunks.call.count
-    results = [
-        np.empty((count, *kind.shape), kind.dtype) for kind in chunks.item.computation.output_types
-    ]
+    results = chunks.room_for(count)
     done, pending = np.zeros(count, bool), np.zeros(count, bool)
     folder = None if checkpoint is None else resume(checkpoint, chunks, results, done)
     bar.skip(int(done.sum()))
     light = _light(chunks)
     targets = results if light is None else [*results, pending]
     with contextlib.closing(light or chunks) as first:
-        for start, stop, parts in _computed(first, ~done):
-            for target, part in zip(targets, parts, strict=True):
-                target[start:stop] = part
+        for start, stop in _computed(first, ~done, targets):
             bar.advance(int(np.count_nonzero(~pending[start:stop])))
             if folder is not None:
                 # A checkpoint holds only finished results, so these items cannot wait for others.
@@ -118,22 +114,31 @@ def _finish(
     rows = block_size(chunks.rows, chunks.devices[0].platform)
     places = offset + filled_out(pending, rows)
     with contextlib.closing(chunks.like(chunks.call.picked(places), chunks.item, rows)) as whole:
-        for start, stop, parts in _computed(whole, np.arange(len(places)) < count):
+        parts = whole.room_for(len(places))
+        for start, stop in _computed(whole, np.arange(len(places)) < count, parts):
             for result, part in zip(results, parts, strict=True):
-                result[places[start:stop]] = part
+                result[places[start:stop]] = part[start:stop]
             advance(stop - start)
 
 
-def _computed(chunks: Chunks, wanted: np.ndarray) -> Iterator[tuple[int, int, list[np.ndarray]]]:
-    """The start, the stop and the results of each chunk of the wanted items, in order."""
+def _computed(
+    chunks: Chunks, wanted: np.ndarray, targets: list[np.ndarray]
+) -> Iterator[tuple[int, int]]:
+    """The start and stop of each chunk of the wanted items, once its results are in `targets`."""
     launched: collections.deque[tuple[int, int, Launched]] = collections.deque()
+
+    def oldest() -> tuple[int, int]:
+        start, stop, wait = launched.popleft()
+        wait()
+        return start, stop
+
     for start, stop in spans(wanted, chunks.size):
-        launched.append((start, stop, chunks.launch(start, stop)))
+        into = [target[start:stop] for target in targets]
+        launched.append((start, stop, chunks.launch(start, stop, into)))
         if len(launched) == _IN_FLIGHT:
-            start, stop, wait = launched.popleft()
-            yield start, stop, wait()
-    for start, stop, wait in launched:
-        yield start, stop, wait()
+            yield oldest()
+    while launched:
+        yield oldest()
 
 
 def _shaped(arrays: list[Any], item: Item) -> Any:
