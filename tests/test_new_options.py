@@ -104,7 +104,7 @@ def measurements(on):
 def method_of(on):
     kinds = {"gauss-newton": jaxlsq.GaussNewton, "newton": jaxlsq.Newton}
     kind = next((kinds[name] for name in on & kinds.keys()), jaxlsq.LevenbergMarquardt)
-    return kind(**{"linear_solver": name for name in on & {"schur", "sparse"}})
+    return kind(linear_solver=next(iter(on & set(STRUCTURED)), "auto"))
 
 
 def fit(on, y):
