@@ -132,15 +132,16 @@ class Task:
         """D², which weighs the parameters against each other in the damping.
 
         It is Marquardt's diagonal of JᵀJ, raised to `floor`. Both come from derivatives alone, so
-        the steps depend on neither the units nor the origin of any parameter.
+        the steps of a fit depend on neither the units nor the origin of any parameter.
         """
         if not self.rule.scaled:
             return jnp.ones_like(point.x)
         metric = jnp.maximum(point.diagonal, floor)
         if not self.objective.is_least_squares:
-            # The slope stands in where the curvature vanishes.
-            flat = jnp.abs(point.gradient) / positive_or_one(jnp.abs(point.x))
-            metric = jnp.where(metric > 0, metric, flat)
+            # A Hessian's diagonal passes through zero at an inflection, where the parameter would
+            # leap. There the slope stands in, over the only length that is known for it.
+            length = positive_or_one(jnp.maximum(jnp.abs(point.x), jnp.abs(self.start)))
+            metric = jnp.maximum(metric, jnp.abs(point.gradient) / length)
         elif self.is_crowded and self.rule.shares_units:
             # Many parameters, such as a network's weights, mostly share their units. A weak one
             # must then not leap, so it is damped like the average, unless it is of another order.
