@@ -228,3 +228,16 @@ def test_four_detectors_with_shared_parameters():
     assert fit.success
     assert_allclose([fit.cost, fit.x["f"]], [2251.683667, 1.366299], atol=1e-6)
     assert_allclose(fit.statistics.unscaled_covariance[0, 0] ** 0.5, 5.8387e-5, rtol=1e-4)
+
+
+@collection
+def test_a_logarithm_that_runs_away_is_the_only_parameter_at_fault():
+    # The best series resistance is negative, so its logarithm falls without end.
+    omega = 2 * np.pi * np.logspace(-2, 5, 60)
+    circuit = lambda p: p["Rs"] + 1 / (p["Q"] * (1j * omega) ** p["n"] + 1 / p["Rct"])
+    z = circuit({"Rs": -100.0, "Q": 1e-9, "n": 0.95, "Rct": 9000.0})
+    z *= 1 + 0.01 * np.random.default_rng(0).normal(size=60)
+    residual = lambda logs: (circuit(jax.tree.map(jnp.exp, logs)) - z) / abs(z)
+    starts = {"Rs": np.log([30, 300, 3000]), "Q": -20.0, "n": -0.1, "Rct": 9.0}
+    fits = jax.vmap(lambda log: least_squares(residual, starts | {"Rs": log}))(starts["Rs"])
+    assert list(fits.table()["at_fault"]) == ["Rs"] * 3

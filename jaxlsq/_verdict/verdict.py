@@ -113,6 +113,10 @@ def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Ar
         (jnp.any(stranded) | ~finding.stationary, Status.STALLED),
     ]
     status = first_match(cases, Status.CONVERGED)
+    # Beside a parameter whose column has all but vanished, the model of the others is rounding.
+    # Their own lines tell them apart from it: only its line is level.
+    adrift = stranded & sweep.level & ~finding.flat
     at_fault = jnp.where(jnp.any(stranded), stranded, finding.doubtful)
+    at_fault = jnp.where(jnp.any(adrift), adrift, at_fault)
     undetermined = finding.flat | (finding.suspect & ~sweep.higher)
     return status, jnp.where(status == Status.CONVERGED, undetermined, at_fault)
