@@ -212,3 +212,9 @@ def test_intervals_cover_the_truth(loss, outliers, margin):
     assert_allclose(
         np.mean((found.lower < truth) & (truth < found.upper), axis=0), 0.95, atol=margin
     )
+
+
+def test_the_report_shows_a_time_stamp_as_far_as_its_error():
+    stamps = 1.7e9 + np.array([36.0, 36.5, 37.25, 37.75])
+    fit = least_squares(lambda t: t - stamps, 1.7e9, statistics=True)
+    assert "1700000036.88" in str(fit)

@@ -168,15 +168,25 @@ def _without_variance(solution: Any) -> set[str]:
     return {name.removeprefix("Re ") for name, variance in variances if variance == 0}
 
 
+def _digits(parameter: Parameter) -> int:
+    """Eight, or enough to reach two digits into the error, as a time stamp needs."""
+    if parameter.stderr is None or not 0 < abs(parameter.stderr) < abs(parameter.value) < np.inf:
+        return 8
+    needed = np.log10(abs(parameter.value)) - np.log10(abs(parameter.stderr)) + 3
+    return max(8, min(int(needed), np.finfo(parameter.value.dtype).precision))
+
+
 def _row(parameter: Parameter, why_held: str) -> list[str]:
     """`why_held` is the note for a parameter with no variance, unless a bound accounts for that."""
     on_bound = parameter.at_lower or parameter.at_upper
     is_fixed = bool(why_held) and not on_bound and not parameter.undetermined
-    cells = [parameter.name, f"{parameter.value.item():.8g}"]
+    digits = _digits(parameter)
+    cells = [parameter.name, f"{parameter.value.item():.{digits}g}"]
     if (error := parameter.stderr) is not None:
         is_held = is_fixed or (np.isnan(error) and on_bound)
         cells.append("none" if is_held else "" if np.isnan(error) else f"± {error.item():.4g}")
-    cells += [f"{end.item():.8g}" for end in (parameter.lower, parameter.upper) if end is not None]
+    limits = parameter.lower, parameter.upper
+    cells += [f"{end.item():.{digits}g}" for end in limits if end is not None]
     notes = {
         why_held: is_fixed,
         "at lower bound": parameter.at_lower,
@@ -196,7 +206,7 @@ def _many(solution: Any) -> list[str]:
     cost, iterations = (np.asarray(a)[success] for a in (solution.cost, solution.iterations))
     lines.append(
         f"  Over those that converged: median cost {np.median(cost):.6g}, "
-        f"iterations {iterations.min()} to {iterations.max()}"
+        f"highest {cost.max():.6g}, iterations {iterations.min()} to {iterations.max()}"
     )
     rows = (
         [name, f"{values[success].mean():.8g}", f"{values[success].std():.4g}"]
