@@ -21,9 +21,7 @@ from jaxlsq._problem.traced import trace
 from tests.problems import programs
 
 CHAINS = [
-    pytest.param(
-        names, marks=[pytest.mark.collection] * (seed > 0 or place > 2), id=f"{seed}-{place}"
-    )
+    pytest.param(names, id=f"{seed}-{place}")
     for seed, length in enumerate([7, 3, 2])
     for place, names in enumerate(programs.chains(seed, length))
 ]

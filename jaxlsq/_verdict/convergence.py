@@ -71,13 +71,18 @@ def has_arrived(point: Point, trail: Trail, step: Array, decrement: Array, tau: 
     return is_stationary(point, decrement, tau) & jnp.all(settled(point, trail, step, tau))
 
 
+def has_faded(point: Point, trail: Trail) -> Array:
+    """For each parameter, whether it has lost nearly all of the influence that it once had."""
+    return point.diagonal < default_tolerance(point.x) * trail.peak
+
+
 def steady(point: Point, trail: Trail, box: Box | None) -> Array:
     """For each parameter, whether the last step left its curvature much as it was.
 
-    One that has lost nearly all of its influence never counts, since rounding may hide its change.
+    One that has faded never counts, since rounding may hide its change.
     """
-    faded = point.diagonal < default_tolerance(point.x) * trail.peak
-    return ((trail.change < _STEADY) & ~faded) | ~free_coordinates(box, point.x, point.gradient)
+    unchanged = (trail.change < _STEADY) & ~has_faded(point, trail)
+    return unchanged | ~free_coordinates(box, point.x, point.gradient)
 
 
 def loosely_held(point: Point, box: Box | None, tau: Array) -> Array:

@@ -35,6 +35,7 @@ class Finding(NamedTuple):
     unseen: Array  # those of which the model says nothing
     silent: Array  # those of them for which nothing but a plateau would account
     flat: Array  # those that take part in a flat direction
+    loose: Array  # those too that have faded until the model lets them move by their own size
     nullity: Array  # the number of flat directions, and of parameters on their bounds
     reach: Array  # a step along the least certain direction that would change the whole cost
     last_step: Array
@@ -42,7 +43,7 @@ class Finding(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Finding":
         no, flags = jnp.array(False), jnp.zeros(x.shape, bool)
-        return cls(no, no, no, no, flags, flags, flags, flags, flags, flags, jnp.int32(0), x, x)
+        return cls(*[no] * 4, *[flags] * 7, jnp.int32(0), x, x)
 
 
 def examine(
@@ -78,6 +79,9 @@ def examine(
     # A scalar objective, or a Hessian that is regular, can hold a parameter that has no slope.
     singular = jnp.where(survey.idle, (survey.flat == 0) | (not fits), ~(moving | flat))
     height = point.residual_norm if fits else jnp.maximum(point.residual_norm, first_norm)
+    reach = survey.direction * positive_or_one(height)
+    # Far along an asymptote, rounding roughens the cost and can pass for a kink that holds the fit.
+    faded = survey.weak & convergence.has_faded(point, trail)
     return Finding(
         regular=arrived & ~survey.negative & (survey.flat == 0) & ~jnp.any(doubtful),
         arrived=arrived,
@@ -89,8 +93,9 @@ def examine(
         unseen=unseen,
         silent=survey.idle & ~(survey.muted | root),
         flat=flat,
+        loose=flat | (faded & (jnp.abs(reach) > jnp.abs(point.x))),
         nullity=jnp.where(jnp.any(flat), survey.flat + jnp.sum(~free, dtype=jnp.int32), 0),
-        reach=survey.direction * positive_or_one(height),
+        reach=reach,
         last_step=jnp.where(arrived, step, 0),
     )
 
@@ -106,7 +111,7 @@ def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Ar
     stranded = (finding.suspect & sweep.higher) | finding.silent
     stranded |= finding.flat & (sweep.nullity < finding.nullity)
     stranded &= sweep.level | ~finding.singular
-    stranded |= finding.flat & has_grown(x, start, epsilon(x) ** -0.5)
+    stranded |= finding.loose & has_grown(x, start, epsilon(x) ** -0.5)
     cases = [
         (jnp.any(stranded & has_grown(x, start)), Status.DIVERGED),
         (jnp.any(stranded & (sweep.level | finding.flat | finding.stationary)), Status.DEGENERATE),
