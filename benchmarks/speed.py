@@ -14,6 +14,10 @@ from benchmarks.models import MODELS, workload_of
 from benchmarks.timing import best_time, best_times, compile_time, describe_machine
 from benchmarks.workloads import CIRCLE_START, WORKLOADS, circle_residual, circles
 
+# optimistix's Levenberg-Marquardt takes minutes over a whole batch of some models. A sample can
+# only flatter it, since every fit under `vmap` waits for the slowest.
+SLOW_PEER_STRIDE = 30
+
 batched = lambda fit: jax.jit(jax.vmap(fit))
 
 
@@ -54,10 +58,14 @@ def models():
         runs = {"vmap": batched(fit), "batch": jaxlsq.batch(fit, progress=False)}
         runs |= {peer: batched(optimistix_fit(peer, work)) for peer in OPTIMISTIX}
         calls = {name: partial(run, *work.arrays) for name, run in runs.items()}
-        vmap, batch, *peers = best_times(calls).values()
+        sample = [array[::SLOW_PEER_STRIDE] for array in work.arrays]
+        calls["optimistix LM"] = partial(runs["optimistix LM"], *sample)
+        times = best_times(calls)
+        times["optimistix LM"] *= SLOW_PEER_STRIDE
+        vmap, batch, *peers = times.values()
         print(
             f"{model.__name__:18} vmap {min(peers) / vmap:.1f} and batch {min(peers) / batch:.1f} "
-            f"times as fast as optimistix; vmap takes {1e3 * vmap:.0f} ms, "
+            f"times as fast as {min(OPTIMISTIX, key=times.get)}; vmap takes {1e3 * vmap:.0f} ms, "
             f"{calls['vmap']().success.mean():.1%} converged"
         )
 
