@@ -109,7 +109,9 @@ def find_interior(
         clearance = _CLEARANCE ** (1 + cuts.astype(x.dtype))
         shortfall = relative.then(lambda g: jnp.where(g > -clearance, g + clearance, 0))
         objective = Objective(residuals=(shortfall,), box=task.objective.box)
-        run = run_stages(dataclasses.replace(task, objective=objective, start=x), searching(state))
+        descent = dataclasses.replace(task, objective=objective, start=x)
+        # At this cost no shortfall is as large as the clearance, so every inequality holds.
+        run = run_stages(descent, searching(state), enough=clearance**2 / 2)
         return run.best_x, inside(run.best_x), spent + run.iterations, cuts + 1
 
     state: tuple[Array, ...] = (task.start, inside(task.start), jnp.int32(0), jnp.int32(0))

@@ -39,8 +39,12 @@ def descend(task: Task) -> Descent:
     return _finish(task, run_stages(task))
 
 
-def run_stages(task: Task, wanted: Array | bool = True) -> Run:
-    """Iterate until the run has a status. One that is not `wanted` costs no iterations."""
+def run_stages(task: Task, wanted: Array | bool = True, enough: Array | None = None) -> Run:
+    """Iterate until the run has a status. One that is not `wanted` costs no iterations.
+
+    A caller that needs only a cost below `enough`, and no minimum, is spared the hard stage once
+    the others have reached it.
+    """
     rule = task.rule
     stages: list[Stage] = []
     if rule.optimiser is not None:
@@ -55,6 +59,8 @@ def run_stages(task: Task, wanted: Array | bool = True) -> Run:
         return iterate(last, run)
     for stage in stages:
         run = iterate(stage, run)
+    if enough is not None:
+        run = run._replace(status=jnp.where(run.best_cost < enough, Status.CONVERGED, run.status))
     if task.light:
         return run
     run = run._replace(trial=jnp.where(run.status == Phase.CAREFUL, run.point.x, run.trial))

@@ -71,7 +71,7 @@ class Quick:
             rejections=rejections,
         )
 
-    def propose(self, run: Run, _: Point, __: Array, memory: Memory) -> tuple[Proposal, Memory]:
+    def propose(self, run: Run, trial: Point, _: Array, memory: Memory) -> tuple[Proposal, Memory]:
         task, point = self.task, run.point
         metric = task.metric(point, memory.peak)
         full = metric
@@ -94,7 +94,9 @@ class Quick:
             arriving |= small & (rate > (0.01 if fused else 0.1))
         troubled = ~point.usable | ~is_well_conditioned(pivot)
         spent = ~(predicted > 0) | (run.iterations >= LONG_DESCENT)
-        spent |= small & (memory.rejections > 2)
+        # A trial beyond a barrier shows that the step was too long, and not that the model is poor.
+        barred = task.is_subproblem and trial.cost == jnp.inf
+        spent |= small & (memory.rejections > 2) & jnp.logical_not(barred)
         status = first_match(
             [
                 (troubled, Phase.CAREFUL),
