@@ -26,6 +26,8 @@ from jaxlsq._lowering.solver import block_size, filled_out
 _IN_FLIGHT = 3
 # Results larger than this share of an accelerator would leave no room to work on them.
 _SHARE_FOR_RESULTS = 1 / 2
+# This many hard fits hide the cost of a launch, and a few stragglers still spread over the cores.
+_HARD_FITS_A_LAUNCH = 16
 
 
 def stream(
@@ -112,6 +114,8 @@ def _finish(
     if not (count := np.count_nonzero(pending)):
         return
     rows = block_size(chunks.rows, chunks.devices[0].platform)
+    if isinstance(chunks, ChunksOnCores):
+        rows = min(rows, _HARD_FITS_A_LAUNCH)
     places = offset + filled_out(pending, rows)
     with contextlib.closing(chunks.like(chunks.call.picked(places), chunks.item, rows)) as whole:
         parts = whole.room_for(len(places))
