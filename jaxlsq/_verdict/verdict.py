@@ -43,7 +43,7 @@ class Finding(NamedTuple):
     @classmethod
     def blank(cls, x: Array) -> "Finding":
         no, flags = jnp.array(False), jnp.zeros(x.shape, bool)
-        return cls(*[no] * 4, *[flags] * 7, jnp.int32(0), x, x)
+        return cls._make([*[no] * 4, *[flags] * 7, jnp.int32(0), x, x])
 
 
 def examine(
