@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlsq
-from jaxlsq._lowering.deferred import deferring, light_form
+from jaxlsq._compile.deferred import deferring, light_form
 
 TIMES = np.linspace(0, 4, 50, dtype=np.float32)
 

@@ -4,7 +4,6 @@ from jaxlsq import _moved, circle, plot
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
 from jaxlsq._api.counts import fit_counts
-from jaxlsq._api.curve_fit import curve_fit
 from jaxlsq._api.fit import least_squares, minimize
 from jaxlsq._api.inspect import PointKind, classify, derivatives
 from jaxlsq._api.linear import linear_least_squares
@@ -18,6 +17,7 @@ from jaxlsq._methods.newton import Newton
 from jaxlsq._methods.newton_raphson import NewtonRaphson
 from jaxlsq._results.solution import Solution
 from jaxlsq._results.summary import Summary, summarize
+from jaxlsq._scipy.curve_fit import curve_fit
 from jaxlsq._verdict.status import Status
 
 _moved.keep_old_names()

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._api.fit import least_squares
-from jaxlsq._arguments import inputs
 from jaxlsq._arrays import epsilon, is_eager, is_traced, own_arithmetic, positive_or_one, take
+from jaxlsq._compile.schedule import each_fit
+from jaxlsq._inputs import inputs
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
-from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.padding import is_on_one_device, standard_length
 from jaxlsq._results.solution import Solution
 

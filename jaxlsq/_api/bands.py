@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arguments.build import build_problem
-from jaxlsq._arguments.inference import check_level
-from jaxlsq._arguments.inputs import spread_over
 from jaxlsq._arrays import epsilon, finished, own_arithmetic
-from jaxlsq._lowering.remembered import jit_per_model
+from jaxlsq._compile.remembered import jit_per_model
+from jaxlsq._inputs.build import build_problem
+from jaxlsq._inputs.inference import check_level
+from jaxlsq._inputs.inputs import spread_over
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export

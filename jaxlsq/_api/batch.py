@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import finished, is_being_staged, is_traced
-from jaxlsq._batching.arguments import check_in_axes, is_integer, is_key, split
-from jaxlsq._batching.item import trace_item
-from jaxlsq._batching.staged import staged
-from jaxlsq._batching.stream import stream
-from jaxlsq._lowering.deferred import deferring
+from jaxlsq._batch.arguments import check_in_axes, is_integer, is_key, split
+from jaxlsq._batch.item import trace_item
+from jaxlsq._batch.staged import staged
+from jaxlsq._batch.stream import stream
+from jaxlsq._compile.deferred import deferring
 
 # `fold_in` takes 32 bits, so later trials would repeat earlier ones.
 _MOST_TRIALS = 2**32

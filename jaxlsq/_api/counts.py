@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._api.fit import fit
-from jaxlsq._arguments import inputs
+from jaxlsq._inputs import inputs
 from jaxlsq._results.solution import Solution
 
 _OPTIONS = (

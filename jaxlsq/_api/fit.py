@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxlsq._api.run import run
-from jaxlsq._arguments.build import read_call
-from jaxlsq._arguments.inference import with_inference
-from jaxlsq._arguments.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._arrays import finished
+from jaxlsq._inputs.build import read_call
+from jaxlsq._inputs.inference import with_inference
+from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._problem.padding import padded
 from jaxlsq._results.solution import Solution, with_whole_start
 

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arguments import inputs
-from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import (
     epsilon,
     finished,
@@ -19,7 +17,9 @@ from jaxlsq._arrays import (
     own_arithmetic,
     positive_or_one,
 )
-from jaxlsq._lowering.remembered import jit_per_model
+from jaxlsq._compile.remembered import jit_per_model
+from jaxlsq._inputs import inputs
+from jaxlsq._inputs.build import build_problem
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
 

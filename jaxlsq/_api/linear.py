@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._arguments import inputs
 from jaxlsq._arrays import finished, first_match, largest, own_arithmetic
+from jaxlsq._inputs import inputs
 from jaxlsq._linalg.pseudoinverse import solve_linear
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._results.solution import Multipliers, Solution

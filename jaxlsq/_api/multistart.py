@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._api.fit import least_squares
-from jaxlsq._arguments import inputs
 from jaxlsq._arrays import take
-from jaxlsq._problem.layout import namespace
+from jaxlsq._inputs import inputs
+from jaxlsq._layout import namespace
 from jaxlsq._results.solution import Solution
 
 

@@ -1,7 +1,7 @@
 """A solve that changes everything on which two correct solvers might disagree.
 
 A checkpoint from other software asks for this, to learn which of a function's results it can
-compare. `_batching/agreement.py` has the reasoning.
+compare. `_batch/agreement.py` has the reasoning.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import is_inexact
-from jaxlsq._batching.agreement import PERTURBATION, perturbing
+from jaxlsq._batch.agreement import PERTURBATION, perturbing
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
 from jaxlsq._verdict.status import Status

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._problem.modes import Modes
 from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._tracing.modes import Modes
 
 
 class Scales(NamedTuple):

@@ -16,7 +16,7 @@ from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.steps import Stepper, Stepping
 from jaxlsq._descent.task import LONG_DESCENT, Task
 from jaxlsq._linalg.box import move
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.probes import Sweep
 from jaxlsq._verdict.status import Phase, Status
 from jaxlsq._verdict.verdict import Finding, conclude, examine

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, take, while_loop
+from jaxlsq._compile.schedule import each_fit
 from jaxlsq._descent.careful import Careful
 from jaxlsq._descent.first_order import FirstOrder
 from jaxlsq._descent.loop import Stage, iterate
@@ -16,10 +17,9 @@ from jaxlsq._descent.state import History, Run, begin, with_row
 from jaxlsq._descent.steps import Stepper
 from jaxlsq._descent.task import LONG_DESCENT, Task
 from jaxlsq._linalg.box import projected_slope
-from jaxlsq._lowering.schedule import each_fit
-from jaxlsq._systems.dense import Dense
-from jaxlsq._systems.interface import System
-from jaxlsq._systems.iterative import Iterative
+from jaxlsq._linear.dense import Dense
+from jaxlsq._linear.interface import System
+from jaxlsq._linear.iterative import Iterative
 from jaxlsq._verdict.convergence import has_grown, has_plunged
 from jaxlsq._verdict.status import Phase, Status
 

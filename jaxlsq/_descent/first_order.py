@@ -10,7 +10,7 @@ from jaxlsq._arrays import epsilon, first_match, largest
 from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import clip, free_coordinates
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import has_grown, step_tolerance
 from jaxlsq._verdict.status import Phase, Status
 

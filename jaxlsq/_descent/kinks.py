@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._linalg.dense import inner, times
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 
 # Gains above this share of the cost mean a small residual ahead, where JᵀJ is the better guide.
 _SMALL_GAIN = 0.02

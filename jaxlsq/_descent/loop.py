@@ -12,7 +12,7 @@ from jaxlsq._arrays import choose, epsilon, first_match, positive_or_one, take, 
 from jaxlsq._descent.state import History, Proposal, Run, with_row
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import projected_slope
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import Trail, has_grown, has_plunged
 from jaxlsq._verdict.status import Phase, Status
 

@@ -17,8 +17,8 @@ from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import inner, times
-from jaxlsq._systems.dense import quadratic_model, solve_by_cholesky
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.dense import quadratic_model, solve_by_cholesky
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import (
     has_arrived,
     is_stationary,

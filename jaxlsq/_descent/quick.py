@@ -15,8 +15,8 @@ from jaxlsq._descent.state import Proposal, Run
 from jaxlsq._descent.task import LONG_DESCENT, Outcome, Task
 from jaxlsq._linalg.box import move, step_within
 from jaxlsq._linalg.dense import add_diagonal, inner, times
-from jaxlsq._systems.dense import quadratic_model, solve_by_cholesky
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.dense import quadratic_model, solve_by_cholesky
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import is_stationary, step_tolerance
 from jaxlsq._verdict.status import Phase
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import put, take, vary_like
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import Trail
 
 

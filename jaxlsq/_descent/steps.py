@@ -16,8 +16,8 @@ from jaxlsq._descent.state import Run
 from jaxlsq._descent.task import Outcome, Task
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import diagonal, inner
-from jaxlsq._systems.interface import Survey, System
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.interface import Survey, System
+from jaxlsq._linear.point import Point
 from jaxlsq._verdict.convergence import is_stationary, loose_tolerance
 from jaxlsq._verdict.probes import MOST_CORRECTIONS
 from jaxlsq._verdict.status import Phase

@@ -17,16 +17,16 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxlsq._arrays import T, is_inexact, own_arithmetic, vary_like
+from jaxlsq._compile.schedule import each_fit
 from jaxlsq._constraints.treatment import true_limits
 from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.inverse import invert_at
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
-from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._linear import iterative
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
-from jaxlsq._systems import iterative
 
 # An input with this many entries counts as data, and is differentiated apart from the others.
 _LARGE_INPUT = 32

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, while_loop
+from jaxlsq._compile.schedule import each_fit
 from jaxlsq._linalg.factor import Factor
 from jaxlsq._linalg.saddle import (
     Saddle,
@@ -15,11 +16,10 @@ from jaxlsq._linalg.saddle import (
     saddle_of,
     tangent_of,
 )
-from jaxlsq._lowering.schedule import each_fit
+from jaxlsq._linear.point import Point
+from jaxlsq._linear.spectral import curvature_of_residuals, curvature_of_scalar
 from jaxlsq._problem.factored import factored
 from jaxlsq._problem.objective import Objective
-from jaxlsq._systems.point import Point
-from jaxlsq._systems.spectral import curvature_of_residuals, curvature_of_scalar
 
 
 class Inverse(NamedTuple):

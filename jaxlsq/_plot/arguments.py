@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._arguments import inputs
 from jaxlsq._descent.state import History
-from jaxlsq._problem.layout import Layout
+from jaxlsq._inputs import inputs
+from jaxlsq._layout import Layout
 from jaxlsq._results.solution import Solution
 from jaxlsq._verdict.status import Status
 

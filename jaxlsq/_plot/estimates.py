@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxlsq._arguments import inputs
-from jaxlsq._arguments.inference import check_level
+from jaxlsq._inputs import inputs
+from jaxlsq._inputs.inference import check_level
 from jaxlsq._plot.arguments import (
     choose_parameters,
     flattened,

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._api.bands import band
-from jaxlsq._arguments import inputs
+from jaxlsq._inputs import inputs
 from jaxlsq._plot.arguments import (
     check_single,
     checked_circle,

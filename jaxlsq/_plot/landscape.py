@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlsq._arguments.build import build_problem
 from jaxlsq._arrays import own_arithmetic
-from jaxlsq._lowering.remembered import jit_per_model
+from jaxlsq._compile.remembered import jit_per_model
+from jaxlsq._inputs.build import build_problem
 from jaxlsq._plot.arguments import (
     by_label,
     check_single,

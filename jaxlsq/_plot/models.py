@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._arguments.inputs import CALL_FAILURES
-from jaxlsq._arguments.numpy_model import call_through_dispatch
+from jaxlsq._inputs.inputs import CALL_FAILURES
 from jaxlsq._results.solution import Multipliers, Solution
+from jaxlsq._scipy.numpy_model import call_through_dispatch
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._verdict.status import Status
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.fit import least_squares, minimize
-from jaxlsq._arguments.limits import box_of, fixed_fields
+from jaxlsq._inputs.limits import box_of, fixed_fields
+from jaxlsq._layout import Layout
 from jaxlsq._plot.arguments import (
     check_single,
     checked_spans,
@@ -17,7 +18,6 @@ from jaxlsq._plot.arguments import (
     label_with_status,
 )
 from jaxlsq._plot.style import axes_or_new
-from jaxlsq._problem.layout import Layout
 from jaxlsq._results.solution import ModuleSolution, Solution, fitted_part
 
 if TYPE_CHECKING:

@@ -13,7 +13,6 @@ from jaxlsq._linalg.box import clip
 from jaxlsq._linalg.dense import diagonal
 from jaxlsq._linalg.factor import Factor, Sums, factor_by_gram, factor_by_qr
 from jaxlsq._linalg.sums import in_blocks
-from jaxlsq._problem.columns import partial_derivatives
 from jaxlsq._problem.objective import (
     Objective,
     Term,
@@ -23,6 +22,7 @@ from jaxlsq._problem.objective import (
     symmetric_from,
     total,
 )
+from jaxlsq._tracing.columns import partial_derivatives
 
 
 class Factored(NamedTuple):

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._jaxprs import jaxpr_of
+from jaxlsq._layout import Layout
 from jaxlsq._linalg.dense import LARGEST_INLINE
-from jaxlsq._problem.layout import Layout
 from jaxlsq._problem.tables import MOST_COLUMNS, views_of
-from jaxlsq._problem.traced import Program, Traced, once_per_program
+from jaxlsq._tracing.jaxprs import jaxpr_of
+from jaxlsq._tracing.traced import Program, Traced, once_per_program
 
 # The reduced system is dense, and at this size its factorisation takes a tenth of a second.
 _MOST_SHARED = 2000

@@ -15,8 +15,8 @@ from jax import Array
 from jaxlsq._arrays import Function, vary_like
 from jaxlsq._linalg.box import Box
 from jaxlsq._linalg.sums import fused_sums, in_blocks
-from jaxlsq._problem.columns import along_each_axis, partial_derivatives, second_derivatives
-from jaxlsq._problem.traced import Modes
+from jaxlsq._tracing.columns import along_each_axis, partial_derivatives, second_derivatives
+from jaxlsq._tracing.traced import Modes
 
 # Fusing repeats the function's code once for each column of J, or each entry of the Hessian, and
 # keeps n²/2 running sums in registers. Past these sizes a stored J and a matrix product are

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxlsq._arrays import is_eager, is_traced
 from jaxlsq._linalg.sums import LONGEST_RUN
-from jaxlsq._problem.inlining import Inlined, inline
 from jaxlsq._problem.problem import Problem
-from jaxlsq._problem.rows import Axis, CoupledRows, Rowwise
-from jaxlsq._problem.traced import Program, Traced, once_per_program, trace
 from jaxlsq._problem.weights import Weights
+from jaxlsq._tracing.inlining import Inlined, inline
+from jaxlsq._tracing.rows import Axis, CoupledRows, Rowwise
+from jaxlsq._tracing.traced import Program, Traced, once_per_program, trace
 
 # A pass over this many rows of a small model takes less time than the call's own overhead.
 _FEWEST_ROWS = 512

@@ -10,19 +10,19 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._arrays import Function, epsilon, is_inexact, largest
-from jaxlsq._jaxprs import jaxpr_of
+from jaxlsq._layout import Layout
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
 from jaxlsq._problem.deviance import EMPTY_BIN_OFFSET, deviance_residuals
-from jaxlsq._problem.layout import Layout
-from jaxlsq._problem.linearity import linear_parameters
 from jaxlsq._problem.losses import LOSSES, mean_slope
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
-from jaxlsq._problem.reading import entries_read
 from jaxlsq._problem.tables import guess_tables
-from jaxlsq._problem.traced import MOST_SEPARATE_COLUMNS, Modes, Traced
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
+from jaxlsq._tracing.jaxprs import jaxpr_of
+from jaxlsq._tracing.linearity import linear_parameters
+from jaxlsq._tracing.reading import entries_read
+from jaxlsq._tracing.traced import MOST_SEPARATE_COLUMNS, Modes, Traced
 
 
 def _static(default: Any = dataclasses.MISSING) -> Any:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._jaxprs import indexed, jaxpr_of
+from jaxlsq._layout import Layout
 from jaxlsq._linalg.dense import LARGEST_INLINE
-from jaxlsq._problem.layout import Layout
+from jaxlsq._tracing.jaxprs import indexed, jaxpr_of
 
 # Each column of the tables costs one pass, and one stored number a residual.
 MOST_COLUMNS = 48

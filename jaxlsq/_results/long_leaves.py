@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._problem.layout import Layout
+from jaxlsq._layout import Layout
 
 # An array with more entries than this would fill the screen by itself.
 _MOST_ENTRIES = 30

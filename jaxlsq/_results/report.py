@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._problem.layout import Layout
+from jaxlsq._layout import Layout
 from jaxlsq._results.long_leaves import rows_for_many, rows_for_one, without_long_leaves
 from jaxlsq._verdict.status import MESSAGES, Status
 

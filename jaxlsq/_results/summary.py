@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._arguments.inference import check_level
-from jaxlsq._problem.layout import is_scalar
+from jaxlsq._inputs.inference import check_level
+from jaxlsq._layout import is_scalar
 from jaxlsq._results import report
 from jaxlsq._results.solution import Solution, fitted_part
 from jaxlsq._verdict.status import Status

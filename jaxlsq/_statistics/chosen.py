@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlsq._arrays import vary_like
 from jaxlsq._driver.answer import Answer, Plan
+from jaxlsq._linear import iterative
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.problem import Problem
@@ -22,7 +23,6 @@ from jaxlsq._statistics.covariance import (
     counted_residuals,
     free_for_errors,
 )
-from jaxlsq._systems import iterative
 
 # A solver shifts the matrix by its rounding. Where that holds more than this share of a parameter,
 # the data do not. Below it, the variance is off by no more than the square of the share.

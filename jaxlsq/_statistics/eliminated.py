@@ -12,6 +12,7 @@ from jaxlsq._driver.implicit import gated
 from jaxlsq._linalg.arrow import Arrow
 from jaxlsq._linalg.arrow_inverse import condition, invert
 from jaxlsq._linalg.blocks import Tables
+from jaxlsq._linear.schur import Schur
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.covariance import (
@@ -24,7 +25,6 @@ from jaxlsq._statistics.covariance import (
     residuals_for_errors,
     unscaled_by,
 )
-from jaxlsq._systems.schur import Schur
 
 
 class Coverage(NamedTuple):

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, own_arithmetic, vary_like, while_loop
+from jaxlsq._compile.schedule import each_fit
 from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.implicit import gated, nonzero_tangents, solve
 from jaxlsq._linalg.dense import diagonal
-from jaxlsq._lowering.schedule import each_fit
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.robust import mean_curvature

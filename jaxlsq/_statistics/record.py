@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlsq._problem.layout import Layout, namespace
+from jaxlsq._layout import Layout, namespace
 
 
 @jax.tree_util.register_dataclass

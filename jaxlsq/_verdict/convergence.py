@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon
 from jaxlsq._linalg.box import Box, free_coordinates
-from jaxlsq._systems.point import Point
+from jaxlsq._linear.point import Point
 
 # A gain of this share of the cost is worth having. Even among a million residuals, a smaller one
 # moves no parameter by a third of its error bar.

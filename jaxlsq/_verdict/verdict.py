@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, positive_or_one
 from jaxlsq._linalg.box import free_coordinates
+from jaxlsq._linear.interface import Survey
+from jaxlsq._linear.point import SUM_ROUNDING, Point
 from jaxlsq._problem.objective import Objective
-from jaxlsq._systems.interface import Survey
-from jaxlsq._systems.point import SUM_ROUNDING, Point
 from jaxlsq._verdict import convergence
 from jaxlsq._verdict.convergence import Trail, has_grown
 from jaxlsq._verdict.probes import Sweep

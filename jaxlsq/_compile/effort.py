@@ -1,0 +1,45 @@
+"""How much to optimise a program that the package launches itself.
+
+A small fit runs in a fraction of a millisecond however it is compiled, so all that matters is how
+soon it is ready.
+"""
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxlsq._compile.calls import HAS_KERNELS, XLA_VERSION
+
+# Optimising takes about half of the time to compile a solver. Where the Jacobians of a call take no
+# more operations than this it saves under a millisecond, and so needs a thousand calls to pay.
+_LEAST_WORTH_OPTIMISING = 2**17
+# This version still has XLA's older code generator, which takes half as long as the newer.
+_WITH_TWO_GENERATORS = (0, 10)
+
+# False while a program that is not worth optimising is lowered.
+is_optimising = contextvars.ContextVar("is_optimising", default=True)
+
+
+def jit_for(work: float, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit(function)`, for calls from outside any other `jit` that do this much work."""
+    # XLA refuses an option that it does not know, so an untested version is given none.
+    if work > _LEAST_WORTH_OPTIMISING or not HAS_KERNELS or jax.default_backend() != "cpu":
+        return jax.jit(function)
+    options: dict[str, Any] = {
+        "xla_backend_optimization_level": 0,
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
+    }
+    if XLA_VERSION == _WITH_TWO_GENERATORS:
+        options["xla_cpu_use_fusion_emitters"] = False
+    jitted = jax.jit(function, compiler_options=options)
+
+    def call(*args: Any) -> Any:
+        token = is_optimising.set(False)
+        try:
+            return jitted(*args)
+        finally:
+            is_optimising.reset(token)
+
+    return call

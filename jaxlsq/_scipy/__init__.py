@@ -1,0 +1,1 @@
+"""`curve_fit`, and models written with NumPy."""

@@ -1,0 +1,173 @@
+"""`curve_fit`, with SciPy's call and SciPy's results."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlsq._api.run import run
+from jaxlsq._arrays import finished, is_traced
+from jaxlsq._inputs import inputs
+from jaxlsq._inputs.limits import Sides
+from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
+from jaxlsq._problem.padding import padded
+from jaxlsq._problem.problem import Problem
+from jaxlsq._results.solution import Solution
+from jaxlsq._scipy import as_scipy, errors_in_x
+from jaxlsq._scipy.curve_data import advice_on_times, as_floats, data_of, start_of
+from jaxlsq._scipy.curve_model import misfit, problem_of_curve
+from jaxlsq._scipy.numpy_model import built_for
+
+_SCIPY_METHODS = (None, "lm", "trf", "dogbox")
+_TOLERANCES = ("ftol", "xtol", "gtol")
+_LIMITS = ("maxfev", "max_nfev")
+_PASSED_ON = ("loss", "f_scale", "fixed", "mask", "eq", "ineq")
+# These steer SciPy's finite differences, scaling and subproblems, and cannot change the minimum.
+_IGNORED = (
+    *("Dfun", "col_deriv", "diag", "diff_step", "epsfcn", "factor"),
+    *("jac_sparsity", "tr_options", "tr_solver", "workers", "x_scale"),
+)
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: Any = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    sigma_x: Any = None,
+    **kwargs: Any,
+) -> tuple[Any, ...]:
+    """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
+
+    Write `f` with `jax.numpy`, or with NumPy and the common functions of `scipy.special`. With
+    concrete data the fit is made in float64 whatever JAX's setting, and a failure raises. Under
+    `jit`, `vmap` or `grad` it follows the inputs' dtype, and a failed fit is NaN.
+
+    Args:
+        f: The model.
+        xdata: Its first argument.
+        ydata: The measurements, or one number for them all.
+        p0: The start. By default, ones (or a point within the bounds) for each parameter of `f`.
+        sigma: The measurements' standard deviations, or their covariance.
+        absolute_sigma: Whether `sigma` is the true size of the noise, and not only its pattern.
+        check_finite: Whether to refuse NaN and infinity. True unless `nan_policy` is given.
+        bounds: `(lower, upper)`, or a `scipy.optimize.Bounds`.
+        method: SciPy's `"lm"`, `"trf"` and `"dogbox"` all mean this package's default. Any `method`
+            of `least_squares` works too.
+        jac: Accepted and not used: JAX supplies the exact Jacobian.
+        full_output: Whether to return `infodict`, `mesg` and `ier` as well.
+        nan_policy: `"raise"`, or `"omit"` to leave out the points that hold NaN.
+        sigma_x: The standard deviations of `xdata`, zero where it is exact. The fit is then an
+            orthogonal distance regression, and `fvec` ends with the shifts of x over `sigma_x`.
+        **kwargs: `maxfev` or `max_nfev`; `ftol`, `xtol` and `gtol`, of which the smallest is the
+            `tol`; `verbose`; and `loss`, `f_scale`, `fixed`, `mask`, `eq` and `ineq` as in
+            `least_squares`, the last two as functions of the vector of parameters.
+
+    Returns:
+        `popt` and `pcov`; with `full_output`, also `infodict` (`nfev`, `fvec` and, where SciPy
+        gives them, `fjac`, `ipvt` and `qtf`), `mesg` and `ier`.
+
+    Raises:
+        ValueError: The data are empty or not finite, or the arguments do not agree.
+        RuntimeError: The fit failed.
+    """
+    _check_keywords(kwargs, nan_policy)
+    if hasattr(bounds, "lb"):
+        bounds = (bounds.lb, bounds.ub)
+    if len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper).")
+    bounds = tuple(map(inputs.as_array, bounds))
+    start = start_of(f, p0, bounds)
+    bounded = is_traced(bounds) or bool(np.any(bounds[0] != -np.inf) or np.any(bounds[1] != np.inf))
+    if method == "lm" and bounded:
+        raise ValueError("Method 'lm' takes no bounds in SciPy. Leave method out, or use 'trf'.")
+    x, y, sigma, mask = data_of(xdata, ydata, sigma, kwargs.get("mask"), check_finite, nan_policy)
+    kwargs["mask"] = mask
+    if sigma_x is not None:
+        sigma_x = errors_in_x.deviations_of(sigma_x, x, y, sigma, mask)
+    like_leastsq = method == "lm" or (method is None and not bounded)
+    all_free = kwargs.get("fixed") is None and kwargs.get("eq") is None
+    solver = resolve_method("lm" if method in _SCIPY_METHODS else method)
+
+    def build(dtype: Any) -> Problem:
+        options = {key: kwargs[key] for key in _PASSED_ON if key in kwargs}
+        for key in ("eq", "ineq"):
+            if options.get(key) is not None:
+                options[key] = lambda p, *_, constraint=options[key]: constraint(p)
+        options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "dtype": dtype}
+        predictors, measured = as_floats((x, y), dtype)
+
+        def problem_for(model: Callable[..., Any]) -> Problem:
+            if sigma_x is None:
+                return problem_of_curve(model, start, predictors, measured, options, model is f)
+            residuals = lambda p, x, y: misfit(model(x, *p), y)
+            return errors_in_x.problem_of(residuals, start, predictors, measured, sigma_x, options)
+
+        problem = built_for(f, problem_for, start)
+        points = problem.fun.program.output.as_real().size - (0 if sigma_x is None else x.size)
+        if like_leastsq and all_free and len(start) > points:
+            raise TypeError(
+                f"The {len(start)} parameters must not outnumber the {points} data points."
+            )
+        return problem
+
+    def solve(problem: Problem) -> tuple[Solution, Any]:
+        chosen = solver if sigma_x is None else errors_in_x.method_for(problem, solver, len(start))
+        settings = choose_settings(problem, chosen, None, statistics=True)
+        settings = dataclasses.replace(settings, as_scipy=True)
+        if chosen is not solver and settings.coverage is not None:
+            # These groups have passed a trial, and in a batch every fit would pay for a fallback.
+            coverage = settings.coverage._replace(falls_back=False)
+            settings = dataclasses.replace(settings, coverage=coverage)
+        tol = min((kwargs[key] for key in _TOLERANCES if kwargs.get(key) is not None), default=None)
+        limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
+        control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))
+        solution = run(problem, control, settings)
+        fvec = as_scipy.weighted_residuals(problem, solution.x) if full_output else None
+        return finished((solution, fvec))
+
+    if not is_traced((x, y, start, sigma, sigma_x, bounds, kwargs)):
+        with jax.enable_x64(True):
+            problem = build(np.dtype(np.float64))
+            # The model may still close over a traced value.
+            if not is_traced(problem):
+                with jax.core.eval_context():
+                    problem = padded(problem)
+                    solution, fvec = jax.tree.map(np.array, solve(problem))
+                if fvec is not None and problem.weights.mask is not None:
+                    fvec = fvec[problem.weights.mask]
+                if not solution.success and (advice := advice_on_times(xdata)):
+                    raise ValueError(advice)
+                results = as_scipy.concrete_results(
+                    solution, len(start), fvec, absolute_sigma, like_leastsq
+                )
+                if full_output and like_leastsq and sigma_x is None:
+                    with jax.core.eval_context():
+                        results[2].update(as_scipy.factors_of_minpack(problem, solution.x))
+                return results
+    given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
+    dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
+    solution, fvec = solve(build(dtype))
+    return as_scipy.traced_results(solution, len(start), fvec, absolute_sigma)
+
+
+def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
+    if "args" in kwargs:
+        raise ValueError("'args' is not supported. Close over the extra values in f.")
+    if unknown := kwargs.keys() - {*_TOLERANCES, *_LIMITS, *_PASSED_ON, *_IGNORED, "verbose"}:
+        raise TypeError(
+            f"curve_fit got unexpected keyword arguments: {', '.join(sorted(unknown))}."
+        )
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r}.")

@@ -1,0 +1,1 @@
+"""The form of a traced program, and every analysis of it."""

@@ -1,0 +1,243 @@
+"""The user's function, traced once and split into a program and the arrays that it reads.
+
+Tracing on every call sees a global that has changed since the last. Keying the compiled solver
+on the trace, and not on the function object, lets a fresh lambda over new data reuse it.
+"""
+
+import collections
+import dataclasses
+import functools
+import inspect
+import math
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlsq._arrays import T
+from jaxlsq._layout import Layout, vector_if_sequence
+from jaxlsq._tracing.columns import GEOMETRIC_PRODUCT, UNFUSABLE, length_of_columns
+from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
+from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of, operations_in
+from jaxlsq._tracing.modes import Modes, fingerprint_of_rules, modes_of
+from jaxlsq._tracing.reading import index_out_of_range
+from jaxlsq._tracing.repeats import without_repeats
+
+# Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
+_REMEMBERED_PROGRAMS = 256
+# Tracing a column for each of more parameters would take longer than it is likely to save.
+MOST_SEPARATE_COLUMNS = 32
+# Nor is it tried where the parameters times the function's equations come to more than this.
+_LONGEST_TRIED = 4000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """One object for each distinct computation, so identity is the key to the compiled solver."""
+
+    closed: Any  # takes the parameters' leaves, then the operands
+    parameter_count: int
+    output: Layout
+    primitives: frozenset[str]
+    equations: int
+    deepest_product: int
+
+    @functools.cached_property
+    def modes(self) -> Modes:
+        count = self.parameter_count
+        call = lambda *inputs: Traced(self, inputs[count:])(inputs[:count])
+        return modes_of(call, self.closed.in_avals, count)
+
+    @functools.cached_property
+    def operations(self) -> float:
+        return operations_in(jaxpr_of(self.closed))
+
+    @functools.cached_property
+    def length_of_columns(self) -> Callable[[int], float]:
+        """For an order of derivative, the equations that it takes with a column for each entry."""
+        kinds, count = self.closed.in_avals, self.parameter_count
+        layout = Layout.of(list(kinds[:count]))
+        is_short = layout.size * self.equations <= _LONGEST_TRIED
+        if layout.size > MOST_SEPARATE_COLUMNS or not is_short or self.calls_out:
+            return lambda order: math.inf
+        dtype = jnp.finfo(kinds[0].dtype).dtype
+
+        @functools.cache
+        def length(order: int) -> float:
+            found = []
+
+            def measure(*inputs: Any) -> None:
+                traced = Traced(self, inputs[count:])
+                flat = lambda x: self.output.flatten(traced(layout.leaves(x)), dtype)
+                found.append(
+                    length_of_columns(flat, layout.flatten([*inputs[:count]], dtype), order)
+                )
+
+            jax.make_jaxpr(measure)(*kinds)
+            return found[0]
+
+        return length
+
+    @property
+    def calls_out(self) -> bool:
+        """Whether it has a callback, or a loop of unknown length, which may fail or never end."""
+        return bool(self.primitives & {"while", "ffi_call", *CALLBACKS})
+
+    @property
+    def is_fusable(self) -> bool:
+        return not self.primitives & UNFUSABLE
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it is all plain arithmetic, which gains nothing from many directions at once."""
+        heavy = self.primitives & UNFUSABLE - {"dot_general"}
+        return not heavy and self.deepest_product <= GEOMETRIC_PRODUCT
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    program: Program = dataclasses.field(metadata={"static": True})
+    operands: tuple[Any, ...]
+
+    def __call__(self, parameters: Sequence[Array]) -> list[Array]:
+        closed = self.program.closed
+        call = functools.partial(jax.core.eval_jaxpr, jaxpr_of(closed), closed.consts)
+        types = [kind.sharding for kind in closed.in_avals]
+        axes = next((kind.mesh.explicit_axes for kind in types if kind.mesh.explicit_axes), ())
+        if axes and set(axes) <= set(jax.sharding.get_abstract_mesh().auto_axes):
+            # The solver runs on an automatic mesh, and the function on the one it was traced for.
+            specs = tuple(kind.spec for kind in types)
+            call = jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)
+        return call(*parameters, *self.operands)
+
+
+def once_per_program(analyse: Callable[[Program], T]) -> Callable[[Program], T]:
+    """Remember what is found out about a program, for as long as the program lives."""
+    key = f"{analyse.__module__}.{analyse.__qualname__}"
+
+    # It is kept on the program, as a cached property is, since it may refer back to the program.
+    @functools.wraps(analyse)
+    def remembered(program: Program) -> T:
+        found = vars(program)
+        if key not in found:
+            found[key] = analyse(program)
+        return found[key]
+
+    return remembered
+
+
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, ...]) -> Traced:
+    """Trace `fun(parameters, *args)`. Floats and arrays in `args` are data; the rest is fixed."""
+    leaves, structure = jax.tree.flatten(parameters)
+    arg_leaves, arg_structure = jax.tree.flatten(args)
+    places = [place for place, leaf in enumerate(arg_leaves) if is_data(leaf)]
+    data = [arg_leaves[place] for place in places]
+    outputs = []
+
+    def flat(*inputs: Any) -> list[Any]:
+        filled = list(arg_leaves)
+        for place, value in zip(places, inputs[len(leaves) :], strict=True):
+            filled[place] = value
+        tree = jax.tree.unflatten(structure, inputs[: len(leaves)])
+        result = vector_if_sequence(fun(tree, *jax.tree.unflatten(arg_structure, filled)))
+        outputs.append(_checked_layout(result, name))
+        return jax.tree.leaves(result)
+
+    try:
+        with _full_precision():
+            closed = jax.make_jaxpr(flat)(*leaves, *data)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"{name} passed a traced value to NumPy. Write it with jax.numpy (jnp.exp for np.exp, "
+            "and so on), wrap a NumPy array in jnp.asarray before indexing it by an argument, and "
+            "pass a pandas DataFrame in args as dict(frame)."
+        ) from error
+    except jax.errors.ConcretizationTypeError as error:
+        raise TypeError(
+            f"{name} used a traced value as a Python number or condition. Use jax.numpy in place "
+            "of math, and jnp.where in place of if."
+        ) from error
+    except TypeError as error:
+        if _takes(fun, 1 + len(args)):
+            raise
+        raise TypeError(
+            f"{name} must take the parameters and then each of the {len(args)} args: {error}"
+        ) from error
+    return _split(closed, name, leaves, data, outputs[0])
+
+
+def _full_precision() -> Any:
+    """Unless the user has chosen one, the precision of the products in a function is the highest.
+
+    An accelerator otherwise rounds their inputs to 8 or 11 bits, and the fit stalls in that noise.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
+def _takes(fun: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(fun).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to go by
+        pass
+    return True
+
+
+def is_data(leaf: Any) -> bool:
+    if hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type):
+        return getattr(leaf.dtype, "kind", "f") not in "OSU"
+    return isinstance(leaf, float | complex)
+
+
+def _checked_layout(result: Any, name: str) -> Layout:
+    leaves = jax.tree.leaves(result)
+    if result is None or not all(is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
+        raise TypeError(f"{name} must return an array or a pytree of arrays, not {result!r}.")
+    return Layout.of(result)
+
+
+def _check_indices(jaxpr: Any, name: str, count: int) -> None:
+    if found := index_out_of_range(jaxpr, count):
+        raise ValueError(
+            f"{name} reads entry {found[0]} of parameters that have {found[1]} entries. Give "
+            "the start one for each parameter, or read it with p.at[i].get(mode='clip')."
+        )
+
+
+def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: Layout) -> Traced:
+    jaxpr, count = jaxpr_of(closed), len(leaves)
+    operands = (*closed.consts, *data)
+    boundary = count + len(closed.consts)
+
+    def run(*inputs: Any) -> list[Any]:
+        consts = inputs[count:boundary]
+        return jax.core.eval_jaxpr(jaxpr, consts, *inputs[:count], *inputs[boundary:])
+
+    walker = Fingerprinter()
+    key: Hashable = (walker.jaxpr(jaxpr), count, output)
+    if walker.primitives & CUSTOM_RULES:
+        has_reverse_rule = "custom_vjp_call" in walker.primitives
+        key = (key, fingerprint_of_rules(run, (*leaves, *operands), count, has_reverse_rule))
+    with _programs_lock:
+        program = _programs.get(key)
+    if program is None:
+        _check_indices(jaxpr, name, count)
+        # Tracing again makes the constants into inputs, so the cache keeps no data alive.
+        standalone = without_repeats(jax.make_jaxpr(run)(*leaves, *operands))
+        found = frozenset(walker.primitives), walker.equations, walker.deepest_product
+        program = Program(standalone, count, output, *found)
+    with _programs_lock:
+        _programs[key] = program
+        _programs.move_to_end(key)
+        if len(_programs) > _REMEMBERED_PROGRAMS:
+            _programs.popitem(last=False)
+    return Traced(program, operands)
