@@ -1,17 +1,53 @@
-"""Old homes of the public types. A pickle names the module that defined each of its objects."""
+"""Where each release defined the types that its pickles hold. A pickle names those modules."""
 
-import importlib
 import sys
+import types
 
-_HOMES = {
-    "_api.solution": "_results.solution",
-    "_api.summary": "_results.summary",
-    "_solver": "_descent",
-    "_solver.state": "_descent.state",
-    "_solver.status": "_verdict.status",
+from jaxlsq._api.bands import Band
+from jaxlsq._api.inspect import Derivatives, PointKind
+from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
+from jaxlsq._constraints.barrier import Barrier
+from jaxlsq._constraints.penalty import Penalty
+from jaxlsq._descent.state import History
+from jaxlsq._methods.gauss_newton import GaussNewton
+from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._methods.newton import Newton
+from jaxlsq._methods.newton_raphson import NewtonRaphson
+from jaxlsq._problem.partition import Partition
+from jaxlsq._results.solution import Intervals, ModuleSolution, Multipliers, Solution
+from jaxlsq._results.summary import Summary
+from jaxlsq._statistics.record import Statistics
+from jaxlsq._verdict.status import Status
+
+# The keys are a record, so they stay as they are when a module moves.
+_HOMES: dict[str, tuple[type, ...]] = {
+    "_api.bands": (Band,),
+    "_api.inspect": (Derivatives, PointKind),
+    "_api.solution": (Multipliers, Solution),
+    "_api.summary": (Summary,),
+    "_constraints.augmented_lagrangian": (AugmentedLagrangian,),
+    "_constraints.barrier": (Barrier,),
+    "_constraints.penalty": (Penalty,),
+    "_descent.state": (History,),
+    "_methods.gauss_newton": (GaussNewton,),
+    "_methods.levenberg_marquardt": (LevenbergMarquardt,),
+    "_methods.newton": (Newton,),
+    "_methods.newton_raphson": (NewtonRaphson,),
+    "_problem.partition": (Partition,),
+    "_results.solution": (Intervals, ModuleSolution, Multipliers, Solution),
+    "_results.summary": (Summary,),
+    "_solver.state": (History,),
+    "_solver.status": (Status,),
+    "_statistics.covariance": (Statistics,),
+    "_statistics.record": (Statistics,),
+    "_verdict.status": (Status,),
 }
 
 
 def keep_old_names() -> None:
-    for old, new in _HOMES.items():
-        sys.modules[f"jaxlsq.{old}"] = importlib.import_module(f"jaxlsq.{new}")
+    """Put each type in its old modules, and make those that are gone. Call it after all imports."""
+    for home, kinds in _HOMES.items():
+        name = f"jaxlsq.{home}"
+        module = sys.modules.setdefault(name, types.ModuleType(name))
+        for kind in kinds:
+            setattr(module, kind.__name__, kind)

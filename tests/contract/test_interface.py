@@ -1,4 +1,4 @@
-"""What the first release offered is still there. Additions are allowed, and nothing else is."""
+"""What each release offered is still there. Additions are allowed, and nothing else is."""
 
 import json
 import pickle
@@ -6,11 +6,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxlsq
 from tests.released import interface
+from tests.released.printed import assert_prints_as_released
 
-RELEASED = Path(interface.__file__).parent
+FIRST = Path(interface.__file__).parent
+SECOND = FIRST / "8626de0"
+PRINTED = sorted(json.loads((SECOND / "printed.json").read_text()).keys() - {"advice"})
 
 
 def assert_every_call_works(name, old, new):
@@ -26,8 +30,9 @@ def assert_every_call_works(name, old, new):
         assert default is not None or kind.startswith("VAR"), f"{name} now needs {parameter}"
 
 
-def test_every_name_keyword_position_default_field_and_number_is_kept():
-    released = json.loads((RELEASED / "interface.json").read_text())
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["2509356", "8626de0"])
+def test_every_name_keyword_position_default_field_and_number_is_kept(release):
+    released = json.loads((release / "interface.json").read_text())
     current = interface.describe_interface()
     assert released.keys() - current.keys() == set()
     for name, row in released.items():
@@ -37,8 +42,8 @@ def test_every_name_keyword_position_default_field_and_number_is_kept():
             assert current[name] == row, name
 
 
-def test_pickles_of_the_release_open():
-    objects = pickle.loads((RELEASED / "objects.pickle").read_bytes())
+def test_pickles_of_the_first_release_open():
+    objects = pickle.loads((FIRST / "objects.pickle").read_bytes())
     assert objects["status"] is jaxlsq.Status.STALLED
     assert objects["kind"] is jaxlsq.PointKind.SADDLE
     settings = [
@@ -67,3 +72,57 @@ def test_pickles_of_the_release_open():
     assert isinstance(summary, jaxlsq.Summary)
     np.testing.assert_allclose(summary.mean["b"], (2.3 + 0.6 - 0.6) / 3)
     assert "3 CONVERGED" in str(summary)
+
+
+@pytest.fixture
+def second():
+    return pickle.loads((SECOND / "objects.pickle").read_bytes())
+
+
+def test_settings_of_the_second_release_open(second):
+    assert second["statuses"] == list(jaxlsq.Status)[:7]
+    assert second["kinds"] == list(jaxlsq.PointKind)
+    settings = [
+        jaxlsq.LevenbergMarquardt(),
+        jaxlsq.LevenbergMarquardt(linear_solver="schur", initial_damping=0.5),
+        jaxlsq.GaussNewton(linear_solver="sparse"),
+        jaxlsq.Newton(),
+        jaxlsq.NewtonRaphson(),
+        jaxlsq.Penalty(schedule=[1.0, 10.0]),
+        jaxlsq.Barrier(kind="inverse"),
+        jaxlsq.AugmentedLagrangian(),
+    ]
+    assert second["settings"] == settings
+    assert set(second["settings"]) == set(settings)
+
+
+def test_results_of_the_second_release_open(second):
+    """The line is that of the first release, and Student's t for it is 4.3027."""
+    line, error = second["line"], np.sqrt(0.15 / 5)
+    np.testing.assert_allclose([line.x["a"], line.x["b"]], [0.8, 2.3])
+    np.testing.assert_allclose(line.history.cost[0], 99 / 2)
+    np.testing.assert_allclose(line.statistics.aic, 4 * np.log(0.3 / 4) + 4)
+    np.testing.assert_allclose(line.intervals.upper["b"], 2.3 + 4.3027 * error, rtol=1e-4)
+    band = jaxlsq.band(lambda p: p["a"] + p["b"] * np.arange(4.0), line)
+    assert type(band) is type(second["band"])
+    np.testing.assert_allclose(band, second["band"])
+    summary = jaxlsq.summarize(second["lines"], truth={"a": 1.0, "b": 0.5})
+    assert_prints_as_released("summary", summary)
+    np.testing.assert_allclose(second["derivatives"].hessian, [[4, 6], [6, 14]])
+    assert second["counts"].statistics.names == ("b",)
+    np.testing.assert_allclose(second["counts"].statistics.covariance, [[6.5 / 2]])
+    np.testing.assert_allclose(second["constrained"].multipliers.lower, [1, 0, 0])
+    assert second["module"].x["name"] == "line"
+    np.testing.assert_allclose(second["linear"].x, [0.8, 2.3])
+
+
+@pytest.mark.parametrize("name", PRINTED)
+def test_results_of_the_second_release_print_what_they_did(second, name):
+    """That release marked the parameters to name by minus signs on multipliers of zero."""
+    assert_prints_as_released(name, second[name])
+    assert_prints_as_released(name, pickle.loads(pickle.dumps(second[name])))
+    assert_prints_as_released(name, jax.tree.map(lambda leaf: leaf, second[name]))
+
+
+def test_one_fit_of_a_released_batch_keeps_the_names_in_its_message(second):
+    assert_prints_as_released("degenerate", second["failures"][2])

@@ -1,4 +1,4 @@
-"""Checkpoints that the first release wrote resume with today's code, and only for their model."""
+"""Checkpoints that each release wrote resume with today's code, and only for their model."""
 
 import json
 import shutil
@@ -12,14 +12,17 @@ import pytest
 import jaxlsq
 from tests.contract.test_checkpoint import MANIFEST, assert_refused, contents, edit_manifest
 from tests.released import studies
+from tests.released.printed import assert_prints_as_released
 
 # The tests share their compiled programs.
 pytestmark = pytest.mark.xdist_group("upgrade")
 CHUNKS = ("chunk-0-8.npz", "chunk-8-16.npz")
+FIRST = Path(studies.__file__).parent
+SECOND = FIRST / "8626de0"
 
 
-def released(name, tmp_path):
-    return Path(shutil.copytree(Path(studies.__file__).parent / name, tmp_path / name))
+def released(name, tmp_path, release=FIRST):
+    return Path(shutil.copytree(release / name, tmp_path / name))
 
 
 def stored_leaves(folder):
@@ -53,10 +56,21 @@ def assert_resumes(name, folder, fun=None):
 
 
 @pytest.mark.parametrize("name", studies.NAMES)
-def test_a_checkpoint_of_the_release_resumes(name, tmp_path):
-    result = assert_resumes(name, released(name, tmp_path))
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["2509356", "8626de0"])
+def test_a_checkpoint_of_each_release_resumes(name, release, tmp_path):
+    result = assert_resumes(name, released(name, tmp_path, release))
     solutions = result["fit"] if name == "failures" else result
     assert solutions.success[studies.STORED :].all()
+
+
+def test_resumed_fits_name_the_parameters_that_they_did(tmp_path):
+    """The second release marked those by minus signs on multipliers of zero."""
+    folder = released("failures", tmp_path, SECOND)
+    # The second time, the folder has a chunk of today's beside those of the release.
+    for _ in range(2):
+        fits = studies.run("failures", folder)["fit"]
+        assert_prints_as_released("failures", fits[: studies.STORED])
+        assert "do not determine: x[0], x[1]." in fits[studies.STORED].message
 
 
 def test_another_model_is_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""Small studies, whose unfinished checkpoints the first release wrote. They must never change."""
+"""Small studies, whose unfinished checkpoints each release wrote. They must never change."""
 
 import jax
 import jax.numpy as jnp
