@@ -13,9 +13,9 @@ from jaxlsq._api.fit import least_squares
 from jaxlsq._arrays import epsilon, is_eager, is_traced, own_arithmetic, positive_or_one, take
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._inputs import inputs
+from jaxlsq._inputs.padding import is_on_one_device, standard_length
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
-from jaxlsq._problem.padding import is_on_one_device, standard_length
 from jaxlsq._results.solution import Solution
 
 __all__ = ["create_circ_data", "fit", "residual"]

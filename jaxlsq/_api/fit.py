@@ -7,8 +7,8 @@ from jaxlsq._api.run import run
 from jaxlsq._arrays import finished
 from jaxlsq._inputs.build import read_call
 from jaxlsq._inputs.inference import with_inference
+from jaxlsq._inputs.padding import padded
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._problem.padding import padded
 from jaxlsq._results.solution import Solution, with_whole_start
 
 
@@ -93,7 +93,29 @@ def least_squares(
         ValueError: An argument has the wrong shape or value.
         TypeError: An argument is of the wrong kind, or JAX cannot trace a function.
     """
-    return fit(**locals())
+    return fit(
+        fun,
+        x0,
+        args,
+        method=method,
+        bounds=bounds,
+        eq=eq,
+        ineq=ineq,
+        constraint_method=constraint_method,
+        fixed=fixed,
+        sigma=sigma,
+        absolute_sigma=absolute_sigma,
+        mask=mask,
+        loss=loss,
+        f_scale=f_scale,
+        loss_axis=loss_axis,
+        tol=tol,
+        max_iterations=max_iterations,
+        history=history,
+        statistics=statistics,
+        intervals=intervals,
+        verbose=verbose,
+    )
 
 
 def minimize(
@@ -126,7 +148,24 @@ def minimize(
         >>> [round(float(v), 4) for v in (*nearest.x, nearest.multipliers.ineq)]
         [0.5, 0.5, 1.0]
     """
-    return fit(**locals(), is_least_squares=False)
+    return fit(
+        fun,
+        x0,
+        args,
+        is_least_squares=False,
+        method=method,
+        bounds=bounds,
+        eq=eq,
+        ineq=ineq,
+        constraint_method=constraint_method,
+        fixed=fixed,
+        tol=tol,
+        max_iterations=max_iterations,
+        history=history,
+        statistics=statistics,
+        intervals=intervals,
+        verbose=verbose,
+    )
 
 
 def fit(

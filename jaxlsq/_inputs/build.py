@@ -21,7 +21,6 @@ from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.losses import LOSSES
 from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
-from jaxlsq._tracing.recent import trace_if_changed
 from jaxlsq._tracing.traced import Traced, trace
 
 
@@ -110,7 +109,7 @@ def _build(
         raise ValueError(f"{start_name} holds no parameters. Give a number, an array or a pytree.")
 
     def trace_one(name: str, dtype: np.dtype, axes: frozenset[Any]) -> Traced:
-        return trace_if_changed(functions[name], name, _stand_in(layout, dtype, axes), args)
+        return trace(functions[name], name, _stand_in(layout, dtype, axes), args)
 
     names = [name for name, function in functions.items() if function is not None]
     first = np.dtype(dtype or inputs.working_dtype(firm))

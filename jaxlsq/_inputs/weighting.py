@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,15 @@ def weights_of(sigma: Any, mask: Any, gaps: list[Any], output: Layout, dtype: np
     """`gaps` are the NumPy masked arrays among the data."""
     output = output.as_real()
     mask = _flat_mask(mask, gaps + [sigma] * np.ma.is_masked(sigma), output)
+    if mask is None or mask.dtype == bool:
+        return _with_sigma(sigma, mask, output, dtype)
+    # A traced mask of numbers cannot be refused, so a wrong one fails its fit as a NaN sigma does.
+    weights = _with_sigma(1.0 if sigma is None else sigma, mask != 0, output, dtype)
+    spoil = lambda noise: jnp.where(jnp.all(_is_flag(mask)), noise, jnp.nan)
+    return jax.tree.map(spoil, weights._replace(mask=None))._replace(mask=weights.mask)
+
+
+def _with_sigma(sigma: Any, mask: Any, output: Layout, dtype: np.dtype) -> Weights:
     if sigma is None:
         return Weights(mask=mask)
     if not isinstance(sigma, dict) and (len(output.shapes) == 1 or hasattr(sigma, "shape")):
@@ -66,19 +76,38 @@ def loss_axis_of(axis: Any, output: Layout) -> int | None:
     return int(axis)
 
 
+def checked_mask(mask: Any, present: Any = True) -> Any:
+    """The user's `mask`, less the entries that are not `present`.
+
+    The result holds booleans, unless `mask` holds traced numbers. Those stay numbers, so that
+    `weights_of` can fail a fit in which any is neither 0 nor 1. So never cast the result.
+    """
+    mask = inputs.as_array(mask)
+    if mask.dtype == bool:
+        return mask & present
+    if is_traced(mask):
+        return jnp.where(present | ~_is_flag(mask), mask, 0)
+    if not np.all(_is_flag(np.asarray(mask))):
+        raise TypeError(
+            "mask must hold booleans, true for the residuals that count, or zeros and ones. "
+            "Negate integer flags by flags == 0, since ~flags is -1 or -2, and give weights as "
+            "sigma."
+        )
+    return np.asarray(mask, bool) & present
+
+
+def _is_flag(mask: Any) -> Any:
+    return (mask == 0) | (mask == 1)
+
+
 def _flat_mask(mask: Any, gaps: list[Any], output: Layout) -> Any:
     if mask is not None:
-        leaves = spread_over(mask, output, "mask", "the residuals")
-        if any(
-            not is_traced(leaf) and leaf.dtype != bool and not np.isin(leaf, (0, 1)).all()
-            for leaf in leaves
-        ):
-            raise TypeError("mask must hold booleans, true for the residuals that count.")
-        mask = output.flatten(leaves, bool)
+        leaves = list(map(checked_mask, spread_over(mask, output, "mask", "the residuals")))
+        mask = output.flatten(leaves, jnp.result_type(*leaves))
     for array in gaps:
         if (array.shape,) == output.shapes:
             present = ~np.ma.getmaskarray(array).ravel()
-            mask = present if mask is None else mask & present
+            mask = present if mask is None else checked_mask(mask, present)
         elif mask is None:
             raise ValueError(
                 f"A masked array of shape {array.shape} does not line up with the residuals, "

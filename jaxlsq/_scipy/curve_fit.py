@@ -11,8 +11,8 @@ from jaxlsq._api.run import run
 from jaxlsq._arrays import finished, is_traced
 from jaxlsq._inputs import inputs
 from jaxlsq._inputs.limits import Sides
+from jaxlsq._inputs.padding import padded
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
-from jaxlsq._problem.padding import padded
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
 from jaxlsq._scipy import as_scipy, errors_in_x

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._problem.padding import padded
+from jaxlsq._inputs.padding import padded
 
 P = np.array([1.5, 0.7, 0.2])
 

@@ -1,4 +1,4 @@
-"""A trace is reused only while nothing that the function can read has changed."""
+"""Each call fits the function as it is now, whatever has changed since the last."""
 
 import functools
 import types
@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._tracing import recent
 
 
 def value(fun, *args):
@@ -66,10 +65,14 @@ def test_closures_and_arguments_are_seen():
     assert value(picked, {"b": 7.0, "a": 3.0}, "b", 2) == 14
 
 
-def test_an_unchanged_function_is_traced_once(monkeypatch):
-    traces, trace = [], recent.trace
-    monkeypatch.setattr(recent, "trace", lambda *args: traces.append(1) or trace(*args))
-    t = np.linspace(0, 1, 7)
-    for height in (1.0, 2.0, 3.0):
-        assert value(lambda p, y: p * jnp.exp(-np.pi * t) - y, np.full(7, height)) == 1 - height
-    assert len(traces) == 1
+@pytest.mark.parametrize("refresh", ["exec(source)", "jax.clear_caches()"])
+def test_a_loop_body_is_as_fresh_as_it_is_in_jax(refresh):
+    """JAX keeps the trace of a `scan` body until it is defined again or the caches are cleared."""
+    source = "body = lambda c, _: (c * step, c)\nfun = lambda p: jax.lax.scan(body, p, length=1)[0]"
+    scope = {"jax": jax, "step": 2.0, "source": source}
+    exec(source, scope)
+    assert value(scope["fun"]) == 2
+    scope["step"] = 3.0
+    value(scope["fun"])
+    exec(refresh, scope)
+    assert value(scope["fun"]) == 3
