@@ -4,16 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxlsq._arrays import epsilon, finished, own_arithmetic
+from jaxlsq._arrays import epsilon, finished, is_traced, own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._inputs.inference import check_level
-from jaxlsq._inputs.inputs import spread_over
+from jaxlsq._inputs.inputs import spread_over, warn
 from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
+from jaxlsq._results import report
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.solution import Solution
 from jaxlsq._statistics.covariance import safe_root
@@ -23,6 +26,8 @@ from jaxlsq._statistics.student import normal_quantile, two_sided_quantile
 
 class Band(NamedTuple):
     """Pointwise intervals. Each field is shaped like the function's value.
+
+    `print(band)` gives a table.
 
     Attributes:
         value: The function at the fitted parameters.
@@ -36,8 +41,35 @@ class Band(NamedTuple):
     upper: Any
     stderr: Any
 
+    def __str__(self) -> str:
+        is_array = lambda leaf: isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if is_traced(self) or not all(map(is_array, jax.tree.leaves(self))):
+            return repr(self)
+
+        def row(*entries: tuple[str, np.ndarray]) -> list[str]:
+            value, lower, upper, stderr = (number for _, number in entries)
+            digits = report.digits_for(value, stderr)
+            cells = [f"{number.item():.{digits}g}" for number in (value, lower, upper)]
+            return [entries[0][0], cells[0], f"± {stderr.item():.4g}", *cells[1:]]
+
+        # An unnamed value would be called x, like the parameters.
+        named = lambda part: part if isinstance(part, dict) else {"f": part}
+        rows = map(row, *(report.entries(named(part)) for part in self))
+        header = ["quantity", "value", "std. error", "lower limit", "upper limit"]
+        return "\n".join(report.table(header, rows))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
 
 name_for_export(Band)
+
+
+class _Default(float):
+    """A default that can be told from the same number, given by the user."""
+
+
+_NOT_GIVEN = _Default(1.0)
 
 
 def band(
@@ -47,7 +79,7 @@ def band(
     *,
     level: float = 0.95,
     kind: str = "confidence",
-    sigma: Any = 1.0,
+    sigma: Any = _NOT_GIVEN,
     absolute_sigma: bool = False,
 ) -> Band:
     """A confidence or prediction band for `fun(solution.x, *args)`, by the delta method.
@@ -60,6 +92,7 @@ def band(
         kind: `"confidence"` for the function's true value, or `"prediction"` for a new
             measurement of it.
         sigma: For a prediction, what the new measurement's `sigma` would have been in the fit.
+            If it is not given, it is the fit's own `sigma` where that was one number.
         absolute_sigma: Whether the fit's `sigma` is the true size of the noise. If not, the size
             comes from the residuals, and the intervals use Student's t. It is implied for a fit
             that was made with it, and for a likelihood.
@@ -77,6 +110,7 @@ def band(
     problem = build_problem(fun, solution.x, args, dtype=solution.cost.dtype, will_be_solved=False)
     output, noise = problem.fun.program.output, None
     if kind == "prediction":
+        sigma = _sigma_of_fit(solution.statistics) if sigma is _NOT_GIVEN else sigma
         leaves = spread_over(sigma, output, "sigma", "the value of fun")
         leaves = [
             leaf * (1 + 1j) if both else leaf
@@ -85,6 +119,18 @@ def band(
         noise = output.flatten(leaves, solution.cost.dtype)
     absolute = bool(absolute_sigma) or solution.statistics._deviance is not None
     return finished(_band(problem, solution.statistics, noise, float(level), absolute))
+
+
+def _sigma_of_fit(stats: Statistics) -> Any:
+    if (ends := stats._sigma) is None:
+        return 1.0
+    is_single = ends[0] == ends[-1]
+    if not (len(ends) == 1 if is_traced(is_single) else is_single):
+        warn(
+            "The fit does not have one known sigma, so this prediction takes sigma=1. Give band "
+            "the sigma of the new measurement. For counts, that is the root of their expectation."
+        )
+    return jnp.where(is_single, ends[0], 1)
 
 
 @functools.partial(jit_per_model, static_argnames=("level", "absolute"))

@@ -8,6 +8,7 @@ from jaxlsq._arrays import finished
 from jaxlsq._inputs.build import read_call
 from jaxlsq._inputs.inference import with_inference
 from jaxlsq._inputs.padding import padded
+from jaxlsq._inputs.rotations import warn_of_rotations
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._results.solution import Solution, with_whole_start
 
@@ -188,6 +189,8 @@ def fit(
     method = resolve_method(method)
     preconditioner = getattr(method, "preconditioner", None)
     problem, partition = read_call(fun, x0, args, preconditioner=preconditioner, **description)
+    if problem.eq is None:  # which may hold a quaternion to its length
+        warn_of_rotations(x0)
     if problem.is_least_squares:
         problem = padded(problem)
     settings = choose_settings(problem, method, constraint_method, statistics)

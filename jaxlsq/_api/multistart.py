@@ -30,7 +30,8 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
     Args:
         fun: The residuals, as for `least_squares`.
         starts: An array or a pytree with one start for each entry of its leading axis, so a vector
-            holds scalar starts. Or a list of starts, each as `least_squares` takes it.
+            holds scalar starts, and a scalar in a pytree is common to them all. Or a list of
+            starts, each as `least_squares` takes it.
         args: Further arguments of `fun`, shared by all the starts.
         **options: Any keyword of `least_squares`.
 
@@ -54,7 +55,7 @@ def _best(solutions: Solution) -> Solution:
 
 
 def _stacked(starts: Any, args: Any) -> Any:
-    is_firm = bool(inputs.float_types(starts))
+    firm = inputs.float_types(starts)
     if isinstance(starts, range):
         starts = list(starts)
     if type(starts) is list and starts:
@@ -65,18 +66,26 @@ def _stacked(starts: Any, args: Any) -> Any:
             raise ValueError("starts is a list, so its entries must have one shape.") from error
     else:
         starts = inputs.clean_parameters(starts, "starts")
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(starts)]
-    if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
-        raise ValueError(
-            "starts must hold at least one start, along a leading axis of one length; got shapes "
-            f"{shapes}."
-        )
-    if is_firm:
-        return starts
     # Python numbers insist on no precision, and stacking them must not change that.
-    dtype = inputs.working_dtype(inputs.float_types(args))
+    dtype = inputs.working_dtype(firm or inputs.float_types(args))
 
-    def cast(leaf: Array) -> Array:
-        return leaf.astype(np.result_type(dtype, 1j) if np.iscomplexobj(leaf) else dtype)
+    def cast(leaf: Any) -> Any:
+        kind = np.result_type(dtype, 1j) if np.iscomplexobj(leaf) else dtype
+        return namespace(leaf).asarray(leaf, kind)
 
-    return jax.tree.map(cast, starts)
+    as_vector = lambda node: cast(node) if inputs.is_number_list(node) else node
+    starts = jax.tree.map(as_vector, starts, is_leaf=inputs.is_number_list)
+    lengths = {len(leaf) for leaf in jax.tree.leaves(starts) if np.ndim(leaf)}
+    if len(lengths) != 1 or not (count := lengths.pop()):
+        shapes = jax.tree.map(lambda leaf: str(np.shape(leaf)), starts)
+        raise ValueError(
+            "starts must hold at least one start, along a leading axis of one length, and may hold "
+            f"scalars that all of them share; got the shapes {shapes}."
+        )
+
+    def for_each_start(leaf: Any) -> Array:
+        if not np.ndim(leaf):
+            return namespace(leaf).broadcast_to(cast(leaf), (count,))
+        return leaf if firm else cast(leaf)
+
+    return jax.tree.map(for_each_start, starts)

@@ -17,7 +17,7 @@ from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
-from jaxlsq._results.solution import Intervals, Multipliers, Solution
+from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
 from jaxlsq._tracing.traced import Traced
 from jaxlsq._verdict.status import Phase, Status
@@ -101,7 +101,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
                 stats = chosen.restricted(stats, settings.chosen)
             if light:
                 status = first_match([(pending, Phase.CAREFUL)], status)
-        return Solution(
+        solution = Solution(
             x=shaped(result.x),
             cost=problem.reported(result.cost),
             success=result.status == Status.CONVERGED,
@@ -114,6 +114,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             statistics=stats if settings.statistics else None,
             intervals=intervals,
         )
+        return with_bounds_marked(solution)
 
 
 def _multipliers(problem: Problem, result: Answer) -> Multipliers:

@@ -91,7 +91,14 @@ def _trace(call: Call, shared: dict[int, Any]) -> Item:
 
     def flat(*inputs: Array) -> list[Array]:
         values = list(map(with_keys_of, likes, inputs))
-        result = call.on(values[len(shared) :], dict(zip(shared, values, strict=False)))
+        try:
+            result = call.on(values[len(shared) :], dict(zip(shared, values, strict=False)))
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                "The batched function passed a traced value to NumPy, as when a NumPy array is "
+                "indexed by a random or mapped integer. Write jnp.asarray(data)[index], and use "
+                "jax.numpy for whatever depends on the function's arguments."
+            ) from error
         try:
             results.append(jax.tree.map(_type_of, result))
         except TypeError as error:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxlsq._descent.state import History
 from jaxlsq._inputs import inputs
 from jaxlsq._layout import Layout
+from jaxlsq._results.report import STATUS_NAMES
 from jaxlsq._results.solution import Solution
-from jaxlsq._verdict.status import Status
 
 
 def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +60,7 @@ def label_with_status(label: str, solution: Any) -> str:
     """The label, with the status of a failure, so that no picture passes one off as a result."""
     if not isinstance(solution, Solution) or solution.success:
         return str(label)
-    return f"{label} ({Status(int(solution.status)).name})"
+    return f"{label} ({STATUS_NAMES[int(solution.status)]})"
 
 
 def history_of(solution: Solution, name: str) -> History:

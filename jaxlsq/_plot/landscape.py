@@ -49,7 +49,7 @@ def draw_cost(
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
-    """Draw the cost along one parameter.
+    """Draw the cost along one parameter, with the others held. `draw_profile` fits them again.
 
     Args:
         fun: The residuals, as for `least_squares`.
@@ -78,6 +78,7 @@ def draw_cost(
         ax.plot(at, cost_at(at), "o", color=curve.get_color(), label=label)
         ax.legend()
     ax.set(xlabel=names[index], ylabel="cost", xlim=(low, high))
+    _say_if_slice(ax, names, [index], "profile")
     return ax
 
 
@@ -99,7 +100,8 @@ def draw_contours(
     """Draw the contours of the cost over two parameters, with paths and the feasible region.
 
     The levels are quantiles of the cost, closer together near its lowest value, so a narrow valley
-    shows whatever the scale.
+    shows whatever the scale. Any other parameters are held, so the picture is a slice of the cost.
+    For a confidence region, use `draw_confidence`.
 
     Args:
         fun: The residuals, as for `least_squares`.
@@ -141,9 +143,16 @@ def draw_contours(
     if isinstance(x, Solution):
         _mark_solution(ax, x, indices, color="black", label=label_with_status("solution", x))
     ax.set(xlabel=names[indices[0]], ylabel=names[indices[1]], xlim=limits[0], ylim=limits[1])
+    _say_if_slice(ax, names, indices, "confidence region")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _say_if_slice(ax: "Axes", names: list[str], shown: list[int], mistaken_for: str) -> None:
+    if held := [name for index, name in enumerate(names) if index not in shown]:
+        which = held[0] if len(held) == 1 else f"{len(held)} parameters"
+        ax.set_title(f"A slice with {which} held, not a {mistaken_for}", fontsize="medium")
 
 
 def _problem_for(

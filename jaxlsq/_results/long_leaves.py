@@ -47,7 +47,7 @@ def rows_for_many(solution: Any) -> Iterator[list[str]]:
     """The ranges of the means and of the spreads, over the fits that converged."""
     success = np.asarray(solution.success)
     for name, (values,) in _long(solution):
-        yield [name, _range(values[success].mean(0), 5), _range(values[success].std(0), 4)]
+        yield [name, _range(values[success].mean(0), 5), _range(values[success].std(0), 4), ""]
 
 
 def _is_long(leaf: Any, batch_axes: int) -> bool:

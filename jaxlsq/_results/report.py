@@ -18,6 +18,13 @@ _MOST_ROWS = 30
 _MOST_NAMES = 8
 # Past this, two parameters trade off so freely that their separate errors mislead.
 _STRONG_CORRELATION = 0.9
+# The status of a position that `fit_along` was told to leave out. No fit ends with it.
+NOT_FITTED = -1
+STATUS_NAMES = {NOT_FITTED: "NOT_FITTED"} | {int(status): status.name for status in Status}
+_MESSAGES = {NOT_FITTED: "Outside where=, so no fit was made."} | {
+    int(status): text for status, text in MESSAGES.items()
+}
+_NO_DATA = "There are no data to fit: the mask, or an infinite sigma, leaves out every residual."
 
 
 def is_readable(solution: Any) -> bool:
@@ -31,7 +38,10 @@ def message(solution: Any) -> str:
     if not is_readable(solution):
         return "The status is not known until the traced function has run."
     status = np.asarray(solution.status)
+    empty = _without_data(solution)
     if status.ndim == 0:
+        if empty:
+            return _NO_DATA
         if status == Status.MAX_ITERATIONS and solution.violation > 0:
             return (
                 "Ran out of iterations, or of weights, before meeting the constraints. Add larger "
@@ -39,16 +49,30 @@ def message(solution: Any) -> str:
             )
         names = [name for name, flag in _named(solution) if flag]
         label = "The data do not determine" if status == Status.CONVERGED else "At fault"
-        return MESSAGES[Status(int(status))] + (f" {label}: {_listed(names)}." if names else "")
+        text = _MESSAGES[int(status)] + (f" {label}: {_listed(names)}." if names else "")
+        # Only statistics count the residuals, but a failure at no cost seldom has another cause.
+        if solution.statistics is None and not solution.success and solution.cost == 0:
+            text += " The cost is zero, as it is when the mask leaves no data."
+        return text
     codes, counts = np.unique(status, return_counts=True)
     named, lines = list(_named(solution)), []
     for code, count in zip(codes, counts, strict=True):
-        line = f"{count} of {status.size} {Status(code).name}: {MESSAGES[Status(code)]}"
+        line = f"{count} of {status.size} {STATUS_NAMES[code]}: {_MESSAGES[code]}"
         label = "undetermined" if code == Status.CONVERGED else "at fault"
         tally = ((name, np.sum(flags & (status == code))) for name, flags in named)
         notes = [f"{name} is {label} in {times}" for name, times in tally if times]
+        if times := np.sum(empty & (status == code)):
+            notes.insert(0, f"There are no data in {times}")
         lines.append(line + (f" {_listed(notes)}." if notes else ""))
     return "\n".join(lines)
+
+
+def _without_data(solution: Any) -> np.ndarray:
+    """A flag for each fit that is known to have no residual that counts."""
+    if (stats := solution.statistics) is None:
+        return np.zeros(np.shape(solution.status), bool)
+    # A scalar objective has no residuals either, and NaN for its chi-square.
+    return (np.asarray(stats.dof) + np.asarray(stats.rank) == 0) & ~np.isnan(stats.reduced_chi2)
 
 
 def _named(solution: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -127,12 +151,15 @@ def describe(solution: Any) -> str:
 
 def _one(solution: Any) -> list[str]:
     stats = solution.statistics
+    verdict = f"{STATUS_NAMES[int(solution.status)]}: {solution.message}"
+    if solution.status == NOT_FITTED or _without_data(solution):
+        return [verdict]
     figures = f"  cost {float(solution.cost):.8g}, iterations {int(solution.iterations)}, "
     figures += f"optimality {float(solution.optimality):.2g}"
     is_constrained = bool(jax.tree.leaves(solution.multipliers[:2]))
     if solution.violation != 0 or is_constrained:
         figures += f", violation {float(solution.violation):.2g}"
-    lines = [f"{Status(int(solution.status)).name}: {solution.message}", figures]
+    lines = [verdict, figures]
     header = ["parameter", "value"] + ["std. error"] * (stats is not None)
     header += ["lower limit", "upper limit"] * (solution.intervals is not None)
     held = _without_variance(solution)
@@ -168,19 +195,19 @@ def _without_variance(solution: Any) -> set[str]:
     return {name.removeprefix("Re ") for name, variance in variances if variance == 0}
 
 
-def _digits(parameter: Parameter) -> int:
+def digits_for(value: Any, error: Any) -> int:
     """Eight, or enough to reach two digits into the error, as a time stamp needs."""
-    if parameter.stderr is None or not 0 < abs(parameter.stderr) < abs(parameter.value) < np.inf:
+    if error is None or not 0 < abs(error) < abs(value) < np.inf:
         return 8
-    needed = np.log10(abs(parameter.value)) - np.log10(abs(parameter.stderr)) + 3
-    return max(8, min(int(needed), np.finfo(parameter.value.dtype).precision))
+    needed = np.log10(abs(value)) - np.log10(abs(error)) + 3
+    return max(8, min(int(needed), np.finfo(value.dtype).precision))
 
 
 def _row(parameter: Parameter, why_held: str) -> list[str]:
     """`why_held` is the note for a parameter with no variance, unless a bound accounts for that."""
     on_bound = parameter.at_lower or parameter.at_upper
     is_fixed = bool(why_held) and not on_bound and not parameter.undetermined
-    digits = _digits(parameter)
+    digits = digits_for(parameter.value, parameter.stderr)
     cells = [parameter.name, f"{parameter.value.item():.{digits}g}"]
     if (error := parameter.stderr) is not None:
         is_held = is_fixed or (np.isnan(error) and on_bound)
@@ -208,9 +235,12 @@ def _many(solution: Any) -> list[str]:
         f"  Over those that converged: median cost {np.median(cost):.6g}, "
         f"highest {cost.max():.6g}, iterations {iterations.min()} to {iterations.max()}"
     )
-    rows = (
-        [name, f"{values[success].mean():.8g}", f"{values[success].std():.4g}"]
-        for name, values in entries(without_long_leaves(solution).x, success.ndim)
-    )
-    header = ["parameter", "mean", "spread"]
-    return lines + table(header, [*rows, *rows_for_many(solution)], whole=True)
+
+    def row(parameter: Parameter) -> list[str]:
+        mean, spread = parameter.value[success].mean(), parameter.value[success].std()
+        bounded = np.sum((parameter.at_lower | parameter.at_upper) & success)
+        note = f"{bounded} on a bound" if bounded else ""
+        return [parameter.name, f"{mean:.{digits_for(mean, spread)}g}", f"{spread:.4g}", note]
+
+    rows = [*map(row, parameters(without_long_leaves(solution))), *rows_for_many(solution)]
+    return lines + table(["parameter", "mean", "spread", ""], rows, whole=True)

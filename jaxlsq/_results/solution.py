@@ -107,6 +107,26 @@ class Solution:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.statistics is not None and "_on_bound" not in vars(self.statistics):
+            vars(self).update(vars(with_bounds_marked(self)))
+
+    def _rebuilt(self) -> "Solution":
+        """With private fields made from the public ones, for a checkpoint that lacks them."""
+        statistics = self.statistics and self.statistics._rebuilt()
+        return with_bounds_marked(dataclasses.replace(self, statistics=statistics))
+
+
+def with_bounds_marked(solution: Solution) -> Solution:
+    """The solution with `statistics.on_bound` read from its multipliers."""
+    if solution.statistics is None:
+        return solution
+    binds = lambda lower, upper: (lower != 0) | (upper != 0)
+    flags = jax.tree.map(binds, solution.multipliers.lower, solution.multipliers.upper)
+    statistics = dataclasses.replace(solution.statistics, _on_bound=flags)
+    return dataclasses.replace(solution, statistics=statistics)
+
 
 name_for_export(Solution, Multipliers, History, Statistics, Intervals)
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))

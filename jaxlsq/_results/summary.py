@@ -28,9 +28,10 @@ class Summary:
         mean: The mean of `x`.
         spread: The sample standard deviation of `x`, or of its error if `truth` was given.
         bias: The mean of `x − truth`, and `None` without `truth`.
-        coverage: The share of fits whose confidence interval holds `truth`. `None` without
-            `truth` or without statistics, and NaN for a parameter that has an error in no fit.
-        level: The confidence level of those intervals.
+        coverage: The share of fits whose confidence interval holds `truth`. The intervals are
+            the fits' own `intervals` if they have them, and otherwise come from their errors.
+            `None` without `truth` or either, and NaN for a parameter with an error in no fit.
+        level: The confidence level of the intervals that come from errors.
     """
 
     count: int
@@ -41,6 +42,9 @@ class Summary:
     bias: Any
     coverage: Any
     level: float
+    # Where `coverage` is that of the fits' own intervals, the report shows that of errors too.
+    _has_intervals: bool = dataclasses.field(default=False, repr=False)
+    _coverage_by_errors: Any = dataclasses.field(default=None, repr=False)
 
     def __str__(self) -> str:
         used = self.count - self.left_out
@@ -53,20 +57,24 @@ class Summary:
                 f"  {self.left_out} failed and are left out. The figures describe the other "
                 f"{used}, which may not be typical."
             )
+        by_errors = self._coverage_by_errors if self._has_intervals else self.coverage
         columns = {
-            "mean": (self.mean, ".8g"),
             "bias": (self.bias, "+.4g"),
             "spread": (self.spread, ".4g"),
-            f"{100 * self.level:g}% coverage": (self.coverage, ".4f"),
+            f"{100 * self.level:g}% coverage": (by_errors, ".4f"),
+            "coverage of intervals": (self.coverage if self._has_intervals else None, ".4f"),
         }
         cells = {
             title: [format(value.item(), style) for _, value in report.entries(tree)]
             for title, (tree, style) in columns.items()
             if tree is not None
         }
-        names = [name for name, _ in report.entries(self.mean)]
-        rows = (list(row) for row in zip(names, *cells.values(), strict=True))
-        return "\n".join(lines + report.table(["parameter", *cells], rows))
+        pairs = zip(report.entries(self.mean), report.entries(self.spread), strict=True)
+        rows = (
+            [name, f"{mean.item():.{report.digits_for(mean, spread)}g}", *others]
+            for ((name, mean), (_, spread)), *others in zip(pairs, *cells.values(), strict=True)
+        )
+        return "\n".join(lines + report.table(["parameter", "mean", *cells], rows))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -76,12 +84,13 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
     """The bias, spread and coverage of a batch of fits, and the count of each status.
 
     Args:
-        solutions: From `monte_carlo`, `batch` or `jax.vmap`. Coverage needs `statistics=True`.
+        solutions: From `monte_carlo`, `batch`, `fit_along` or `jax.vmap`. Coverage needs
+            `intervals` or `statistics=True`.
         truth: The true parameters, shaped like one fit's `x`, or like `solutions.x` where each fit
             has its own.
-        level: The confidence level. An interval is `x ± t · stderr`, with Student's t for that
-            fit's degrees of freedom, or the normal quantile for noise of known size. One that is
-            undefined counts as a miss.
+        level: The confidence level of `x ± t · stderr`, with Student's t for that fit's degrees
+            of freedom, or the normal quantile for noise of known size. An interval that is
+            undefined counts as a miss. `solutions.intervals` keep the level that they were given.
 
     Returns:
         The `Summary`.
@@ -105,23 +114,30 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
         return np.asarray(leaf)[success].astype(np.result_type(leaf.dtype, np.float64))
 
     x = errors = jax.tree.map(kept, solutions.x)
-    bias = coverage = None
+    bias = by_errors = by_limits = None
     if truth is not None:
-        errors = jax.tree.map(np.subtract, x, _true_values(truth, solutions.x, success))
+        truth = _true_values(truth, solutions.x, success)
+        errors = jax.tree.map(np.subtract, x, truth)
         bias = jax.tree.map(_mean, errors)
         if (stats := solutions.statistics) is not None:
             dof = np.asarray(stats.dof)[success]
             t = _student(dof if stats._deviance is None else np.full(len(dof), np.inf), level)
-            coverage = jax.tree.map(lambda e, s: _coverage(e, kept(s), t), errors, stats.stderr)
+            around_zero = lambda error, stderr: _coverage(error, *_limits(kept(stderr), t))
+            by_errors = jax.tree.map(around_zero, errors, stats.stderr)
+        if solutions.intervals is not None:
+            by_limits = jax.tree.map(_coverage, truth, *jax.tree.map(kept, solutions.intervals))
+    count = int(np.count_nonzero(status != report.NOT_FITTED))
     return Summary(
-        count=success.size,
-        left_out=int(np.count_nonzero(~success)),
+        count=count,
+        left_out=count - int(np.count_nonzero(success)),
         statuses={code: int(np.count_nonzero(status == code)) for code in Status},
         mean=jax.tree.map(_mean, x),
         spread=jax.tree.map(_spread, errors),
         bias=bias,
-        coverage=coverage,
+        coverage=by_errors if by_limits is None else by_limits,
         level=level,
+        _has_intervals=by_limits is not None,
+        _coverage_by_errors=by_errors,
     )
 
 
@@ -166,8 +182,17 @@ def _spread(values: np.ndarray) -> Any:
     return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
 
 
-def _coverage(errors: np.ndarray, stderr: np.ndarray, t: np.ndarray) -> Any:
-    if np.iscomplexobj(errors):
-        return _coverage(errors.real, stderr.real, t) + 1j * _coverage(errors.imag, stderr.imag, t)
-    share = _mean(np.abs(errors) <= np.expand_dims(t, tuple(range(1, errors.ndim))) * stderr)
-    return np.where(np.isnan(stderr).all(axis=0), np.nan, share)[()]
+def _limits(stderr: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """∓t · stderr. A complex one is scaled by parts, as a product would turn infinity into NaN."""
+    reach, t = stderr.copy(), np.expand_dims(t, tuple(range(1, stderr.ndim)))
+    for part in (reach.real, reach.imag) if np.iscomplexobj(reach) else (reach,):
+        part *= t
+    return -reach, reach
+
+
+def _coverage(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
+    if np.iscomplexobj(lower):
+        real = _coverage(values.real, lower.real, upper.real)
+        return real + 1j * _coverage(values.imag, lower.imag, upper.imag)
+    share = _mean((lower <= values) & (values <= upper))
+    return np.where(np.isnan(lower).all(axis=0), np.nan, share)[()]

@@ -79,7 +79,7 @@ def statistics(
         null=jnp.diag(loose.astype(x.dtype)),
         spreads=jnp.zeros(size, x.dtype).at[rows].set(jnp.diagonal(matrix)),
         loose=jnp.zeros(size, bool).at[rows].set(loose),
-        rank=jnp.minimum(rank, count) if problem.is_least_squares else rank,
+        rank=rank,
         condition=jnp.full((), jnp.nan, x.dtype),
         residuals=count,
     )

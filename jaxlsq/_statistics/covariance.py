@@ -118,6 +118,9 @@ def assemble(
     """`rows` are the flat parameters that the matrices cover, if not all of them."""
     matrix, null, spreads, loose, rank, condition, count = unscaled
     x, cost = fit.x, problem.reported(fit.cost)
+    if problem.is_least_squares:
+        # A Jacobian that is NaN, as at a start made from no data, has no rank to speak of.
+        rank = jnp.minimum(rank, count)
     dof = count - rank if problem.is_least_squares else jnp.zeros_like(count)
     spare = jnp.maximum(dof, 1).astype(x.dtype)
     variance = chi2 = 2 * cost / spare
@@ -145,7 +148,22 @@ def assemble(
         _variance=variance,
         _deviance=2 * cost if known_noise else None,
         _rows=None if rows is None else jnp.asarray(rows, jnp.int32),
+        _sigma=_range_of_sigma(problem),
     )
+
+
+def _range_of_sigma(problem: Problem) -> Array | None:
+    """As `Statistics._sigma` holds it."""
+    if problem.is_likelihood:
+        return jnp.full(2, jnp.nan, problem.parameters.dtype)
+    sigma = problem.weights.sigma
+    if (factor := problem.weights.covariance_factor) is not None:
+        sigma = jnp.linalg.norm(factor, axis=1)
+    if sigma is None or not sigma.ndim:
+        return None if sigma is None else jnp.reshape(sigma, 1)
+    counted = problem.counted
+    least, greatest = jnp.where(counted, sigma, jnp.inf), jnp.where(counted, sigma, 0)
+    return jnp.stack([jnp.min(least), jnp.max(greatest)])
 
 
 def safe_root(variance: Array) -> Array:

@@ -53,6 +53,22 @@ class Statistics:
     _deviance: Array | None = dataclasses.field(default=None, repr=False)
     # The flat parameter behind each row of the matrices, and None where they cover them all.
     _rows: Array | None = dataclasses.field(default=None, repr=False)
+    # Behind `on_bound`. It is private so that the public leaves stay those of stored checkpoints.
+    _on_bound: Any = dataclasses.field(default=None, repr=False)
+    # For a prediction: the fit's `sigma` as one entry or, if it was an array, its least and
+    # greatest. NaN where the noise has no such size, and None for a fit with no `sigma`.
+    _sigma: Array | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def on_bound(self) -> Any:
+        """Booleans shaped like `x`, true where a bound holds the parameter.
+
+        Its `stderr` is then zero, which is no measure of its uncertainty.
+        """
+        if self._on_bound is None:
+            # These were stored by an earlier release, without the solution that knows the bounds.
+            return jax.tree.map(lambda error: error == 0, self.stderr)
+        return self._on_bound
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,8 +76,8 @@ class Statistics:
         names = tuple(Layout.of(self.stderr, np.ndim(self.rank)).names())
         if self._rows is None:
             return names
-        # Every fit of a batch has the same rows.
-        rows = np.asarray(self._rows).ravel()[: np.shape(self._rows)[-1]]
+        # Every fit of a batch has the same rows, and a position that was not fitted has zeros.
+        rows = np.max(self._rows, axis=tuple(range(np.ndim(self.rank))), initial=0).tolist()
         return tuple(names[row] for row in rows)
 
     @property
@@ -104,4 +120,5 @@ class Statistics:
             ratio = total(scaled) / total(unscaled)
         variance = np.where(np.isnan(ratio), self.reduced_chi2, ratio)
         fields: dict[str, Any] = {"_determined": determined, "_null": null, "_variance": variance}
-        return dataclasses.replace(self, **fields)
+        on_bound = dataclasses.replace(self, _on_bound=None).on_bound
+        return dataclasses.replace(self, **fields, _on_bound=on_bound)
