@@ -11,14 +11,14 @@ from jaxlsq._api.multistart import multistart
 from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
 from jaxlsq._constraints.barrier import Barrier
 from jaxlsq._constraints.penalty import Penalty
-from jaxlsq._methods.gauss_newton import GaussNewton
-from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxlsq._methods.newton import Newton
-from jaxlsq._methods.newton_raphson import NewtonRaphson
 from jaxlsq._results.solution import Solution
 from jaxlsq._results.summary import Summary, summarize
 from jaxlsq._scipy.curve_fit import curve_fit
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver.gauss_newton import GaussNewton
+from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._solver.newton import Newton
+from jaxlsq._solver.newton_raphson import NewtonRaphson
+from jaxlsq._solver.status import Status
 
 _moved.keep_old_names()
 

@@ -8,16 +8,16 @@ from jaxlsq._api.inspect import Derivatives, PointKind
 from jaxlsq._constraints.augmented_lagrangian import AugmentedLagrangian
 from jaxlsq._constraints.barrier import Barrier
 from jaxlsq._constraints.penalty import Penalty
-from jaxlsq._descent.state import History
-from jaxlsq._methods.gauss_newton import GaussNewton
-from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
-from jaxlsq._methods.newton import Newton
-from jaxlsq._methods.newton_raphson import NewtonRaphson
 from jaxlsq._problem.partition import Partition
 from jaxlsq._results.solution import Intervals, ModuleSolution, Multipliers, Solution
 from jaxlsq._results.summary import Summary
+from jaxlsq._solver.gauss_newton import GaussNewton
+from jaxlsq._solver.history import History
+from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._solver.newton import Newton
+from jaxlsq._solver.newton_raphson import NewtonRaphson
+from jaxlsq._solver.status import Status
 from jaxlsq._statistics.record import Statistics
-from jaxlsq._verdict.status import Status
 
 # The keys are a record, so they stay as they are when a module moves.
 _HOMES: dict[str, tuple[type, ...]] = {

@@ -14,11 +14,11 @@ from jaxlsq._compile.remembered import jit_per_model
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._inputs.inference import check_level
 from jaxlsq._inputs.inputs import spread_over, warn
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results import report
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.solution import Solution
+from jaxlsq._solver.checks import check_choice
 from jaxlsq._statistics.covariance import safe_root
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.student import normal_quantile, two_sided_quantile

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxlsq._arrays import finished, first_match, largest, own_arithmetic
 from jaxlsq._inputs import inputs
 from jaxlsq._linalg.pseudoinverse import solve_linear
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._results.solution import Multipliers, Solution
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver.checks import check_choice
+from jaxlsq._solver.status import Status
 
 
 def linear_least_squares(A: Any, b: Any, *, method: str = "qr") -> Solution:

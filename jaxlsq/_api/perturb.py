@@ -18,7 +18,7 @@ from jaxlsq._arrays import is_inexact
 from jaxlsq._batch.agreement import PERTURBATION, perturbing
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver.status import Status
 
 
 def perturbable(run: Callable[..., Solution]) -> Callable[..., Solution]:

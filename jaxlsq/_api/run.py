@@ -12,15 +12,15 @@ from jaxlsq._arrays import first_match, own_arithmetic
 from jaxlsq._compile import deferred
 from jaxlsq._compile.remembered import REMEMBERED_MODELS
 from jaxlsq._compile.solver import Solver
-from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
+from jaxlsq._solver.control import Control
+from jaxlsq._solver.status import Phase, Status
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
 from jaxlsq._tracing.traced import Traced
-from jaxlsq._verdict.status import Phase, Status
 
 
 @perturbable

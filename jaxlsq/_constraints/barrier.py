@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxlsq._arrays import Function, while_loop
 from jaxlsq._constraints.treatment import Scales, Treatment, checked_schedule, with_scalar
-from jaxlsq._descent.descend import run_stages
-from jaxlsq._descent.task import Task
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._solver.checks import check_choice
+from jaxlsq._solver.descend import run_stages
+from jaxlsq._solver.task import Task
 
 # β, and the factor on ε that brings the minimiser ten times nearer to the boundary.
 _KINDS: dict[str, tuple[Function, float]] = {

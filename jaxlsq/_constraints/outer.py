@@ -18,14 +18,14 @@ from jaxlsq._constraints.augmented_lagrangian import augmented
 from jaxlsq._constraints.barrier import find_interior
 from jaxlsq._constraints.conditions import Conditions, Evaluation, Finish
 from jaxlsq._constraints.treatment import Scales, Treatment, excess
-from jaxlsq._descent.descend import final_status, run_stages
-from jaxlsq._descent.loop import print_row
-from jaxlsq._descent.state import History, empty_history, with_row
-from jaxlsq._descent.task import Rule, Task
-from jaxlsq._methods import newton
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.operators import Operators
-from jaxlsq._verdict.status import Phase, Status
+from jaxlsq._solver import newton
+from jaxlsq._solver.descend import final_status, run_stages
+from jaxlsq._solver.history import History, empty_history, with_row
+from jaxlsq._solver.loop import print_row
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.task import Rule, Task
 
 # Weights change tenfold a round, so this covers the range of a float64 several times over.
 MOST_WEIGHTS = 60

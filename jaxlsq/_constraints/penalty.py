@@ -16,8 +16,8 @@ from jaxlsq._constraints.treatment import (
     unchanged,
     with_residuals,
 )
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._solver.checks import check_choice
 
 # Each minimiser is then a good start for the next.
 _GROWTH = 10.0

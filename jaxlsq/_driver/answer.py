@@ -12,13 +12,14 @@ from jaxlsq._compile.kernels import can_fuse
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
-from jaxlsq._descent.descend import descend
-from jaxlsq._descent.state import Control, History, empty_history, with_row
-from jaxlsq._descent.task import Rule, Task
 from jaxlsq._linalg.box import clip, projected_slope
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.control import Control
+from jaxlsq._solver.descend import descend
+from jaxlsq._solver.history import History, empty_history, with_row
+from jaxlsq._solver.status import Status
+from jaxlsq._solver.task import Rule, Task
 from jaxlsq._tracing.traced import Traced
-from jaxlsq._verdict.status import Status
 
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
 _GROUP_BYTES = 2**21

@@ -19,7 +19,6 @@ from jax.flatten_util import ravel_pytree
 from jaxlsq._arrays import T, is_inexact, own_arithmetic, vary_like
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._constraints.treatment import true_limits
-from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.inverse import invert_at
 from jaxlsq._linalg.box import free_coordinates
@@ -27,6 +26,7 @@ from jaxlsq._linalg.saddle import Pair, solve_differentiably
 from jaxlsq._linear import iterative
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.control import Control
 
 # An input with this many entries counts as data, and is differentiated apart from the others.
 _LARGE_INPUT = 32

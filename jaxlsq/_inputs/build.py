@@ -17,10 +17,10 @@ from jaxlsq._inputs.limits import box_of, fixed_fields
 from jaxlsq._inputs.overflow import warn_if_wrapped
 from jaxlsq._inputs.weighting import counts_of, loss_axis_of, weights_of
 from jaxlsq._layout import Layout, is_scalar, namespace
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._problem.losses import LOSSES
 from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.checks import check_choice
 from jaxlsq._tracing.traced import Traced, trace
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
-from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Plan
 from jaxlsq._inputs.choice import read_statistics
 from jaxlsq._inputs.elimination import coverage_for, elimination_for
@@ -18,11 +17,12 @@ from jaxlsq._layout import is_scalar, namespace
 from jaxlsq._linear.interface import Structure
 from jaxlsq._linear.schur import Schur
 from jaxlsq._linear.sparse.system import FIRST_DAMPING, Sparsity
-from jaxlsq._methods import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
+from jaxlsq._solver.control import Control
+from jaxlsq._solver.convergence import default_tolerance
 from jaxlsq._statistics.eliminated import Coverage
-from jaxlsq._verdict.convergence import default_tolerance
 
 _METHODS: dict[str, tuple[type, Any]] = {
     "lm": (levenberg_marquardt.LevenbergMarquardt, levenberg_marquardt.rule),

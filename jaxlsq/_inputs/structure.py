@@ -8,10 +8,10 @@ from jaxlsq._linear.sparse.analysis import check_rows
 from jaxlsq._linear.sparse.stored import linearised
 from jaxlsq._linear.sparse.system import Sparsity
 from jaxlsq._linear.wide import FewResiduals
-from jaxlsq._methods.gauss_newton import GaussNewton
-from jaxlsq._methods.levenberg_marquardt import LevenbergMarquardt
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.gauss_newton import GaussNewton
+from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
 from jaxlsq._tracing.pattern import flow_of
 from jaxlsq._tracing.sources import NotSparse
 from jaxlsq._tracing.traced import Program, once_per_program

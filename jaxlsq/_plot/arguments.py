@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._descent.state import History
 from jaxlsq._inputs import inputs
 from jaxlsq._layout import Layout
 from jaxlsq._results.report import STATUS_NAMES
 from jaxlsq._results.solution import Solution
+from jaxlsq._solver.history import History
 
 
 def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlsq._methods.checks import check_choice
 from jaxlsq._plot.arguments import (
     by_label,
     history_of,
@@ -13,6 +12,7 @@ from jaxlsq._plot.arguments import (
 )
 from jaxlsq._plot.style import axes_or_new, trail_style
 from jaxlsq._results.solution import Solution
+from jaxlsq._solver.checks import check_choice
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

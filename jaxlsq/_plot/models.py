@@ -11,8 +11,8 @@ import numpy as np
 from jaxlsq._inputs.inputs import CALL_FAILURES
 from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._scipy.numpy_model import call_through_dispatch
+from jaxlsq._solver.status import Status
 from jaxlsq._statistics.record import Statistics
-from jaxlsq._verdict.status import Status
 
 Curve = Callable[[Any, np.ndarray], Any]
 # A model with its arguments the wrong way round misses the data by far more than this factor.

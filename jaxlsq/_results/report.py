@@ -10,7 +10,7 @@ import numpy as np
 from jaxlsq._arrays import is_traced
 from jaxlsq._layout import Layout
 from jaxlsq._results.long_leaves import rows_for_many, rows_for_one, without_long_leaves
-from jaxlsq._verdict.status import MESSAGES, Status
+from jaxlsq._solver.status import MESSAGES, Status
 
 # A report should fit on a screen,
 _MOST_ROWS = 30

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlsq._descent.state import History
 from jaxlsq._problem.partition import Partition
 from jaxlsq._results import report
 from jaxlsq._results.columns import columns_of
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.selection import selected
+from jaxlsq._solver.history import History
 from jaxlsq._statistics.record import Statistics
 
 

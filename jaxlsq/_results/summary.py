@@ -10,7 +10,7 @@ from jaxlsq._inputs.inference import check_level
 from jaxlsq._layout import is_scalar
 from jaxlsq._results import report
 from jaxlsq._results.solution import Solution, fitted_part
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver.status import Status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jaxlsq._arrays import own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver.status import Status
 
 
 @jit_per_model

@@ -16,15 +16,15 @@ from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, own_arithmetic, vary_like, while_loop
 from jaxlsq._compile.schedule import each_fit
-from jaxlsq._descent.state import Control
 from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.implicit import gated, nonzero_tangents, solve
 from jaxlsq._linalg.dense import diagonal
 from jaxlsq._problem.problem import Problem
+from jaxlsq._solver.control import Control
+from jaxlsq._solver.status import Status
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.robust import mean_curvature
 from jaxlsq._statistics.student import normal_quantile, two_sided_quantile
-from jaxlsq._verdict.status import Status
 
 # Until the limit is bracketed, the distance grows by at most this factor. Each fit then starts
 # near its answer, and a rise that soon falls again is seldom stepped over.

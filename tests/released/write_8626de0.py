@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 import studies
 from interface import describe_interface
+from jaxlsq._verdict.status import MESSAGES
 from printed import printed
 
 import jaxlsq
-from jaxlsq._verdict.status import MESSAGES
 
 HERE = Path(__file__).parent / "8626de0"
 T = np.arange(4.0)

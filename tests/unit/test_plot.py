@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
 from jaxlsq import Solution, Status, plot
-from jaxlsq._descent.state import History
 from jaxlsq._inputs.start import partition_of
 from jaxlsq._results.solution import with_whole_start
+from jaxlsq._solver.history import History
 
 SQUARE = ((-2, 2), (-2, 2))
 

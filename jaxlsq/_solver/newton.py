@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxlsq._descent.task import Rule
-from jaxlsq._methods.checks import check_linear_solver
-from jaxlsq._methods.levenberg_marquardt import adapt_damping, damped_step
+from jaxlsq._solver.checks import check_linear_solver
+from jaxlsq._solver.levenberg_marquardt import adapt_damping, damped_step
+from jaxlsq._solver.task import Rule
 
 # Light enough that the first step on a quadratic is right to six digits.
 _FIRST_DAMPING = 1e-6

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import positive_or_one
-from jaxlsq._descent.state import Control, Run
 from jaxlsq._linalg.box import Box, clip
 from jaxlsq._linear.interface import Structure
 from jaxlsq._linear.point import Point
 from jaxlsq._problem.objective import Objective
 from jaxlsq._problem.operators import Operators
-from jaxlsq._verdict.convergence import material_gain
+from jaxlsq._solver.control import Control
+from jaxlsq._solver.convergence import material_gain
+from jaxlsq._solver.state import Run
 
 # Minimises the local model plus ½ damping ‖D s‖². Returns s and a figure of merit for the system.
 Minimiser = Callable[[Array], tuple[Array, Array]]

@@ -10,10 +10,10 @@ from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linear.interface import Survey
 from jaxlsq._linear.point import SUM_ROUNDING, Point
 from jaxlsq._problem.objective import Objective
-from jaxlsq._verdict import convergence
-from jaxlsq._verdict.convergence import Trail, has_grown
-from jaxlsq._verdict.probes import Sweep
-from jaxlsq._verdict.status import Status
+from jaxlsq._solver import convergence
+from jaxlsq._solver.convergence import Trail, has_grown
+from jaxlsq._solver.probes import Sweep
+from jaxlsq._solver.status import Status
 
 # A function may be noisier than its size suggests, as with an adaptive integrator or a cancellation
 # inside it. That may cost half of the digits, but never more than all but six.

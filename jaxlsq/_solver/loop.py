@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import choose, epsilon, first_match, positive_or_one, take, while_loop
-from jaxlsq._descent.state import History, Proposal, Run, with_row
-from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import projected_slope
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.convergence import Trail, has_grown, has_plunged
-from jaxlsq._verdict.status import Phase, Status
+from jaxlsq._solver.convergence import Trail, has_grown, has_plunged
+from jaxlsq._solver.history import History, with_row
+from jaxlsq._solver.state import Proposal, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.task import Task
 
 
 class Stage(Protocol):

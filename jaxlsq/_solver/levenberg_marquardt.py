@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._descent.task import Minimiser, Outcome, Rule
-from jaxlsq._methods.checks import check_linear_solver
+from jaxlsq._solver.checks import check_linear_solver
+from jaxlsq._solver.task import Minimiser, Outcome, Rule
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

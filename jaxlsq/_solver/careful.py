@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import choose, first_match
-from jaxlsq._descent.state import Proposal, Run
-from jaxlsq._descent.steps import Stepper, Stepping
-from jaxlsq._descent.task import LONG_DESCENT, Task
 from jaxlsq._linalg.box import move
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.probes import Sweep
-from jaxlsq._verdict.status import Phase, Status
-from jaxlsq._verdict.verdict import Finding, conclude, examine
+from jaxlsq._solver.probes import Sweep
+from jaxlsq._solver.state import Proposal, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.steps import Stepper, Stepping
+from jaxlsq._solver.task import LONG_DESCENT, Task
+from jaxlsq._solver.verdict import Finding, conclude, examine
 
 # Iterations without progress after which the damping has swept its whole range. Where the point is
 # nearly an answer already, a quarter of them show that noise is what stops it.

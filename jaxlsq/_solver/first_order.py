@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, largest
-from jaxlsq._descent.state import Proposal, Run
-from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import clip, free_coordinates
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.convergence import has_grown, step_tolerance
-from jaxlsq._verdict.status import Phase, Status
+from jaxlsq._solver.convergence import has_grown, step_tolerance
+from jaxlsq._solver.state import Proposal, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.task import Task
 
 # A learning-rate schedule may start at zero, and momentum may turn around, so one step that changes
 # nothing is no sign of the end. This many in a row are.

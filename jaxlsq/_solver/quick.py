@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, positive_or_one, while_loop
-from jaxlsq._descent.state import Proposal, Run
-from jaxlsq._descent.task import LONG_DESCENT, Outcome, Task
 from jaxlsq._linalg.box import move, step_within
 from jaxlsq._linalg.dense import add_diagonal, inner, times
 from jaxlsq._linear.dense import quadratic_model, solve_by_cholesky
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.convergence import is_stationary, step_tolerance
-from jaxlsq._verdict.status import Phase
+from jaxlsq._solver.convergence import is_stationary, step_tolerance
+from jaxlsq._solver.state import Proposal, Run
+from jaxlsq._solver.status import Phase
+from jaxlsq._solver.task import LONG_DESCENT, Outcome, Task
 
 # Gauss–Newton steps converge linearly. Once they gain this little of the cost, and shrink slowly,
 # Newton's steps finish sooner. If they fail instead, JᵀJ is a poor model.

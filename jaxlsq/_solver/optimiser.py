@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxlsq._descent.task import Rule
+from jaxlsq._solver.task import Rule
 
 
 def is_optimiser(method: Any) -> bool:

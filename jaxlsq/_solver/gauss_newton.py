@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._descent.task import Minimiser, Outcome, Rule
-from jaxlsq._methods.checks import check_linear_solver
+from jaxlsq._solver.checks import check_linear_solver
+from jaxlsq._solver.task import Minimiser, Outcome, Rule
 
 # Below this share of the promised gain a step has overshot, so the next is no longer.
 _OVERSHOT = 0.25

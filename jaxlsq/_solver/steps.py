@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import choose, epsilon, positive_or_one, vary_like
-from jaxlsq._descent.kinks import Kinks
-from jaxlsq._descent.state import Run
-from jaxlsq._descent.task import Outcome, Task
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import diagonal, inner
 from jaxlsq._linear.interface import Survey, System
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.convergence import is_stationary, loose_tolerance
-from jaxlsq._verdict.probes import MOST_CORRECTIONS
-from jaxlsq._verdict.status import Phase
+from jaxlsq._solver.convergence import is_stationary, loose_tolerance
+from jaxlsq._solver.kinks import Kinks
+from jaxlsq._solver.probes import MOST_CORRECTIONS
+from jaxlsq._solver.state import Run
+from jaxlsq._solver.status import Phase
+from jaxlsq._solver.task import Outcome, Task
 
 # A step that gains less than this share of its forecast has left the floor of its valley.
 _GOOD_RATIO = 0.75

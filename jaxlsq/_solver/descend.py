@@ -8,20 +8,21 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon, first_match, take, while_loop
 from jaxlsq._compile.schedule import each_fit
-from jaxlsq._descent.careful import Careful
-from jaxlsq._descent.first_order import FirstOrder
-from jaxlsq._descent.loop import Stage, iterate
-from jaxlsq._descent.polish import Polish
-from jaxlsq._descent.quick import Quick
-from jaxlsq._descent.state import History, Run, begin, with_row
-from jaxlsq._descent.steps import Stepper
-from jaxlsq._descent.task import LONG_DESCENT, Task
 from jaxlsq._linalg.box import projected_slope
 from jaxlsq._linear.dense import Dense
 from jaxlsq._linear.interface import System
 from jaxlsq._linear.iterative import Iterative
-from jaxlsq._verdict.convergence import has_grown, has_plunged
-from jaxlsq._verdict.status import Phase, Status
+from jaxlsq._solver.careful import Careful
+from jaxlsq._solver.convergence import has_grown, has_plunged
+from jaxlsq._solver.first_order import FirstOrder
+from jaxlsq._solver.history import History, with_row
+from jaxlsq._solver.loop import Stage, iterate
+from jaxlsq._solver.polish import Polish
+from jaxlsq._solver.quick import Quick
+from jaxlsq._solver.state import Run, begin
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.steps import Stepper
+from jaxlsq._solver.task import LONG_DESCENT, Task
 
 
 class Descent(NamedTuple):

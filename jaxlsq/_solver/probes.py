@@ -15,7 +15,7 @@ from jaxlsq._arrays import choose, largest, positive_or_one
 from jaxlsq._linalg.box import Box, clip, free_coordinates
 from jaxlsq._linear.point import Point
 from jaxlsq._problem.objective import Objective
-from jaxlsq._verdict.convergence import has_grown
+from jaxlsq._solver.convergence import has_grown
 
 # The distances on each side of a line. In the logarithm they run from 5% to a factor of 10¹³. Two
 # more probes on each line set its parameters to zero, and reverse their signs.

@@ -2,8 +2,8 @@
 
 import dataclasses
 
-from jaxlsq._descent.task import Rule
-from jaxlsq._methods.gauss_newton import never_shorten, shortened_step
+from jaxlsq._solver.gauss_newton import never_shorten, shortened_step
+from jaxlsq._solver.task import Rule
 
 
 @dataclasses.dataclass(frozen=True)

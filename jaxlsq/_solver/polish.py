@@ -12,21 +12,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match
-from jaxlsq._descent.quick import is_well_conditioned
-from jaxlsq._descent.state import Proposal, Run
-from jaxlsq._descent.task import Task
 from jaxlsq._linalg.box import free_coordinates, move, step_within
 from jaxlsq._linalg.dense import inner, times
 from jaxlsq._linear.dense import quadratic_model, solve_by_cholesky
 from jaxlsq._linear.point import Point
-from jaxlsq._verdict.convergence import (
+from jaxlsq._solver.convergence import (
     has_arrived,
     is_stationary,
     loosely_held,
     steady,
     step_tolerance,
 )
-from jaxlsq._verdict.status import Phase, Status
+from jaxlsq._solver.quick import is_well_conditioned
+from jaxlsq._solver.state import Proposal, Run
+from jaxlsq._solver.status import Phase, Status
+from jaxlsq._solver.task import Task
 
 # Near a regular minimum each decrement is a small share of the last. Along an asymptote it is
 # 1/e or more, and at a singular minimum, such as that of x⁴, 0.2 or more.

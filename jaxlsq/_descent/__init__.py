@@ -1,1 +1,0 @@
-"""The iteration loop, its stages and stopping tests, and what it returns."""

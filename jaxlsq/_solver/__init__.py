@@ -1,0 +1,1 @@
+"""The methods, the one descent, and the examination of the points where it stops."""

@@ -1,1 +1,0 @@
-"""Whether a point is an answer, for every method and every linear solver."""
