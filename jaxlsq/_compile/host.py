@@ -37,7 +37,7 @@ def _zeros(*args: Array, function: Any, types: Any) -> list[Array]:
     return [jnp.zeros(*kind) for kind in types]
 
 
-def _call(*args: Array, function: Any, types: Any) -> list[Array]:
+def call_back(*args: Array, function: Any, types: Any) -> list[Array]:
     """Doubles travel as pairs of words, since the callback's thread may have 64 bits turned off."""
     given = [(arg.shape, arg.dtype) for arg in args]
     is_wide = lambda dtype: dtype.itemsize == 8
@@ -53,7 +53,7 @@ def _call(*args: Array, function: Any, types: Any) -> list[Array]:
         for shape, dtype in types
     ]
     words = (lax.bitcast_convert_type(a, np.uint32) if is_wide(a.dtype) else a for a in args)
-    results = jax.pure_callback(host, packed, *words)
+    results = jax.pure_callback(host, packed, *words, vmap_method="sequential")
     pairs = zip(results, types, strict=True)
     return [lax.bitcast_convert_type(a, t) if is_wide(t) else a for a, (_, t) in pairs]
 
@@ -72,7 +72,7 @@ def _under_vmap(size: int, operands: Sequence[Array], axes: Any, **params: Any) 
 def _define() -> Any:
     primitive = define(
         "jaxlsq_on_host",
-        run=_call,
+        run=call_back,
         result_types=lambda *_, function, types: [jax.core.ShapedArray(*kind) for kind in types],
         under_vmap=_under_vmap,
         lowerings={None: _zeros},
@@ -83,7 +83,7 @@ def _define() -> Any:
 
     def lower(context: Any, *args: Any, **params: Any) -> Any:
         options = getattr(context.module_context, "lowering_parameters", None)
-        rule = _zeros if getattr(options, "for_export", False) else _call
+        rule = _zeros if getattr(options, "for_export", False) else call_back
         return mlir.lower_fun(rule, multiple_results=True)(context, *args, **params)
 
     mlir.register_lowering(primitive, lower, platform="cpu")
