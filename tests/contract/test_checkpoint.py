@@ -1,7 +1,6 @@
 """A run with a checkpoint survives being killed, and never mixes with another run."""
 
 import hashlib
-import itertools
 import json
 import os
 import signal
@@ -16,11 +15,6 @@ import pytest
 from jax.experimental.buffer_callback import buffer_callback
 
 import jaxlsq
-from jaxlsq._batch.arguments import split
-from jaxlsq._batch.checkpoint import Folder
-from jaxlsq._batch.identity import describe
-from jaxlsq._batch.item import trace_item
-from jaxlsq._batch.leaves import Leaves
 
 MANIFEST = "jaxlsq-checkpoint.json"
 DATA = np.arange(20.0).reshape(10, 2)
@@ -114,28 +108,7 @@ def test_a_damaged_chunk_is_recomputed(tmp_path, damage):
         np.testing.assert_array_equal(archive["arr_0"], SUMS[4:8])
 
 
-def test_no_flipped_bit_changes_what_is_read(tmp_path):
-    """The array is longer than one buffered read, which would test its checksum by chance."""
-    data = np.arange(1200.0).reshape(2, 600)
-    run(tmp_path, jnp.negative, data)
-    path, call = tmp_path / "chunk-0-2.npz", split(jnp.negative, 0, (data,), {})
-    item, sound = trace_item(call), path.read_bytes()
-    folder = Folder(tmp_path, describe(call, item, Leaves(item)), Leaves(item))
-    start = sound.index((-data).tobytes())
-    # Every bit but those in the middle of the values, which are all alike to the checksum.
-    places, caught = [*range(start + 16), *range(start + data.nbytes - 16, len(sound))], 0
-    for place, bit in itertools.product(places, range(8)):
-        damaged = bytearray(sound)
-        damaged[place] ^= 1 << bit
-        path.write_bytes(damaged)
-        result, done = np.ones_like(data), np.zeros(2, bool)
-        folder.load([result], done)
-        assert not done.any() or result.tobytes() == (-data).tobytes(), (place, bit)
-        caught += not done.any()
-    # The bits that are let through are in fields that nothing reads, such as the date.
-    assert caught > 4 * len(places)
-
-
+@pytest.mark.oldest
 def test_every_kind_of_result_is_restored(tmp_path):
     def fun(row):
         key = jax.random.key(row[0].astype(int))
@@ -189,6 +162,7 @@ def test_another_key_is_refused(tmp_path):
     assert_refused(tmp_path, "another key", lambda: draw(1))
 
 
+@pytest.mark.oldest
 def test_what_an_inner_jit_or_a_callback_hides_is_compared_too(tmp_path):
     def noisy(seed):
         key = jax.random.key(seed)

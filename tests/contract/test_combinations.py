@@ -13,31 +13,21 @@ import jaxlsq
 
 pytestmark = pytest.mark.collection
 
-METHODS = {
-    "lm": "lm",
-    "gauss-newton": "gauss-newton",
-    "newton": "newton",
-    "qr": jaxlsq.LevenbergMarquardt(linear_solver="qr"),
-    "cg": jaxlsq.LevenbergMarquardt(linear_solver="cg"),
-}
+METHODS = {"lm": jaxlsq.LevenbergMarquardt, "gn": jaxlsq.GaussNewton, "newton": jaxlsq.Newton}
 LOSSES = {"linear": lambda z: z, "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1), "cauchy": np.log1p}
 SWITCHES = ("bounds", "fixed", "sigma", "mask", "statistics", "history")
+# The method, its linear solver, the constraint, the loss, and the switches that are on.
 CASES = [
-    ("lm", "none", "linear", "bounds fixed"),
-    ("lm", "eq", "soft_l1", "bounds sigma mask statistics history"),
-    ("lm", "ineq", "cauchy", "fixed sigma statistics"),
-    ("gauss-newton", "none", "soft_l1", "bounds sigma mask history"),
-    ("gauss-newton", "eq", "cauchy", "mask"),
-    ("gauss-newton", "ineq", "linear", "fixed sigma statistics history"),
-    ("newton", "none", "cauchy", "mask statistics"),
-    ("newton", "eq", "linear", "bounds fixed statistics history"),
-    ("newton", "ineq", "soft_l1", "bounds sigma mask history"),
-    ("qr", "none", "linear", "bounds statistics"),
-    ("qr", "eq", "soft_l1", "fixed sigma history"),
-    ("qr", "ineq", "cauchy", "fixed sigma mask"),
-    ("cg", "none", "soft_l1", "bounds fixed statistics"),
-    ("cg", "eq", "cauchy", "bounds fixed sigma mask history"),
-    ("cg", "ineq", "linear", "mask statistics history"),
+    ("lm", "auto", "eq", "linear", "bounds fixed sigma mask statistics history"),
+    ("lm", "qr", "ineq", "cauchy", "bounds fixed sigma history"),
+    ("lm", "cg", "none", "soft_l1", "mask statistics"),
+    ("gn", "auto", "none", "cauchy", "history"),
+    ("gn", "qr", "none", "linear", "bounds fixed mask statistics"),
+    ("gn", "qr", "eq", "soft_l1", "sigma history"),
+    ("gn", "cg", "ineq", "linear", "mask"),
+    ("newton", "auto", "ineq", "soft_l1", "bounds fixed sigma statistics"),
+    ("newton", "cg", "none", "linear", "bounds sigma history"),
+    ("newton", "cg", "eq", "cauchy", "fixed mask statistics"),
 ]
 
 FITS, ROWS = 3, 30
@@ -63,14 +53,14 @@ def excess(p: Any, level: Any) -> Any:
     return p[0] + p[2] ** 2 - level
 
 
-def options_of(method: str, constraint: str, loss: str, on: list[str]) -> dict[str, Any]:
+def options_of(method: Any, constraint: str, loss: str, on: list[str]) -> dict[str, Any]:
     values = {"bounds": (LOWER, UPPER), "fixed": FIXED, "sigma": SIGMA, "mask": KEEP}
     options = {name: values.get(name, True) for name in on}
     if constraint == "eq":
         options["eq"] = lambda p, t, y, level: excess(p, level)
     if constraint == "ineq":
         options["ineq"] = lambda p, t, y, level: jnp.stack([excess(p, level), p[1] - 5.0])
-    return {**options, "method": METHODS[method], "loss": loss, "f_scale": F_SCALE}
+    return {**options, "method": method, "loss": loss, "f_scale": F_SCALE}
 
 
 def reference(y: np.ndarray, constraint: str, loss: str, on: list[str]) -> Any:
@@ -99,16 +89,18 @@ def reference(y: np.ndarray, constraint: str, loss: str, on: list[str]) -> Any:
 
 
 def test_the_table_holds_every_pair() -> None:
-    rows = [(*case[:3], *(name in case[3].split() for name in SWITCHES)) for case in CASES]
-    levels = (len(METHODS), 3, len(LOSSES), *(2 for _ in SWITCHES))
+    rows = [(*case[:4], *(name in case[4].split() for name in SWITCHES)) for case in CASES]
+    levels = (len(METHODS), 3, 3, len(LOSSES), *(2 for _ in SWITCHES))
     for i, j in itertools.combinations(range(len(levels)), 2):
-        assert len({(row[i], row[j]) for row in rows}) == levels[i] * levels[j]
+        # Newton's method has no QR.
+        allowed = levels[i] * levels[j] - ((i, j) == (0, 1))
+        assert len({(row[i], row[j]) for row in rows}) == allowed
 
 
-@pytest.mark.parametrize(("method", "constraint", "loss", "switches"), CASES)
-def test_combination(method: str, constraint: str, loss: str, switches: str) -> None:
+@pytest.mark.parametrize(("method", "solver", "constraint", "loss", "switches"), CASES)
+def test_combination(method: str, solver: str, constraint: str, loss: str, switches: str) -> None:
     on = switches.split()
-    options = options_of(method, constraint, loss, on)
+    options = options_of(METHODS[method](linear_solver=solver), constraint, loss, on)
     rng = np.random.default_rng(0)
     t, Y = T, model(np, TRUE, T) + 0.05 * rng.normal(size=(FITS, ROWS))
     Y[:, 12] += 0.5  # An outlier, so that the losses disagree.

@@ -9,7 +9,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jaxlsq import AugmentedLagrangian, Barrier, Penalty, Status, least_squares, minimize
-from tests.problems import hock_schittkowski
 
 AUTOMATIC = [
     AugmentedLagrangian(),
@@ -169,6 +168,7 @@ def test_quadratic_penalty_path():
     assert not fit.success and "schedule" in fit.message
 
 
+@pytest.mark.oldest
 def test_l1_penalty_is_exact_at_a_finite_weight():
     fit = nearest_point([2, 0], constraint_method=Penalty([0.25, 0.8, 1.5], "l1"), history=True)
     assert fit.success
@@ -196,7 +196,7 @@ def test_barrier_paths(kind, expected):
         assert_allclose(fits.history.x[:, 1], 0, atol=1e-10)
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("dtype", ["f8", pytest.param("f4", marks=pytest.mark.unfused)])
 def test_a_constraint_given_twice(dtype):
     eq = lambda x: [x @ x - 1, x @ x - 1]
     fit = least_squares(lambda x: x - np.array([3, 4], dtype), np.zeros(2, dtype), eq=eq)
@@ -206,72 +206,27 @@ def test_a_constraint_given_twice(dtype):
     )
 
 
-# The badly scaled ones are 54, 64, 72, 74, 84, 95, 99 and 106. The degenerate ones are 17, 26, 30,
-# 32, 46, 49 and 108: a singular Hessian, a zero multiplier or dependent gradients at the answer.
-HOCK_SCHITTKOWSKI = [
-    3,
-    6,
-    7,
-    10,
-    15,
-    17,
-    18,
-    23,
-    26,
-    30,
-    32,
-    35,
-    37,
-    39,
-    43,
-    46,
-    49,
-    54,
-    57,
-    59,
-    61,
-    64,
-    65,
-    70,
-    71,
-    72,
-    74,
-    84,
-    95,
-    99,
-    104,
-    106,
-    108,
-]
-
-
+@pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
 @pytest.mark.collection
-@pytest.mark.reference
-@pytest.mark.parametrize("number", HOCK_SCHITTKOWSKI)
-def test_hock_schittkowski(number):
-    problem = hock_schittkowski.PROBLEMS[number]
-    fit = hock_schittkowski.solve(problem)
-    assert fit.success and hock_schittkowski.is_solved(problem, fit.x)
-
-
-@pytest.mark.parametrize(
-    "optimiser", [optax.lbfgs(), optax.adam(0.05), optax.sgd(0.2)], ids=["lbfgs", "adam", "sgd"]
-)
-@pytest.mark.collection
-def test_optax_alone_and_inside_a_penalty_or_barrier(optimiser):
+def test_optax_within_bounds(optimiser):
     fit = lambda c: least_squares(
         lambda x: jnp.exp(x) - c, [0, 0], method=optimiser, bounds=(-1, 0.5)
     )
     fits = jax.vmap(fit)(np.array([[1.5, 0.5], [3, 0.1]]))
     assert fits.success.all()
     assert_allclose(fits.x, [np.log([1.5, 0.5]), [0.5, -1]], atol=1e-10)
-    outside = nearest_point([2, 0], method=optimiser, constraint_method=Penalty([0.1, 1]))
+
+
+@pytest.mark.collection
+def test_optax_inside_a_penalty_or_barrier():
+    outside = nearest_point([2, 0], method=optax.adam(0.05), constraint_method=Penalty([0.1, 1]))
     assert_allclose(outside.x, 1 / 3, atol=1e-9)
-    inside = nearest_point([2, 0], method=optimiser, constraint_method=Barrier([2, 1]))
+    inside = nearest_point([2, 0], method=optax.lbfgs(), constraint_method=Barrier([2, 1]))
     assert inside.success
     assert_allclose(inside.x, (1 + 5**0.5) / 4, atol=1e-9)
 
 
+@pytest.mark.oldest
 def test_optax_takes_its_own_steps_and_owns_its_failures():
     descent = optax.sgd(0.25)
     fit = lambda a: minimize(

@@ -13,16 +13,22 @@ T = np.linspace(0, 2, 20)
 Y = 2 * np.exp(-T)
 CG = jaxlsq.LevenbergMarquardt(linear_solver="cg")
 SLACK = lambda p, *_: p[1] - 5
+WEIGHTS = {"sigma": 0.1, "mask": T > 0, "loss": "huber", "statistics": True, "history": True}
 OPTIONS = {
-    "cg": {"method": CG, "bounds": (0, 9)},
-    "newton by cg": {"method": jaxlsq.Newton(linear_solver="cg")},
-    "qr": {"method": jaxlsq.GaussNewton(linear_solver="qr")},
+    "cg, weights": {"method": CG, "bounds": (0, 9), **WEIGHTS},
+    "newton by cg, barrier": {
+        "method": jaxlsq.Newton(linear_solver="cg"),
+        "ineq": SLACK,
+        "constraint_method": jaxlsq.Barrier(),
+    },
+    "qr, constraints": {
+        "method": jaxlsq.GaussNewton(linear_solver="qr"),
+        "eq": lambda p, *_: p[0] - 2 * p[1],
+        "ineq": SLACK,
+    },
     "newton-raphson": {"method": "newton-raphson"},
     "optax": {"method": optax.lbfgs()},
-    "constraints": {"eq": lambda p, *_: p[0] - 2 * p[1], "ineq": SLACK},
     "penalty": {"ineq": SLACK, "constraint_method": jaxlsq.Penalty(kind="l1")},
-    "barrier": {"ineq": SLACK, "constraint_method": jaxlsq.Barrier()},
-    "weights": {"sigma": 0.1, "mask": T > 0, "loss": "huber", "statistics": True, "history": True},
 }
 
 
@@ -44,6 +50,7 @@ def test_each_way_to_fit_traces_with_its_gradient(name):
     assert program.out_info.dtype == np.float32
 
 
+@pytest.mark.oldest
 def test_matrix_free_steps_over_a_table():
     heights = np.array([[1.0], [2.0], [3.0]])
     solution = jaxlsq.least_squares(
@@ -53,7 +60,8 @@ def test_matrix_free_steps_over_a_table():
     assert_allclose(solution.x, np.c_[heights, np.ones(3)], rtol=1e-4)
 
 
-@pytest.mark.collection
+@pytest.mark.oldest
+@pytest.mark.unfused
 def test_a_study_from_the_data_to_the_bands(tmp_path):
     def trial(key):
         data = jaxlsq.circle.create_circ_data(key, 50, 10, 0, 0)

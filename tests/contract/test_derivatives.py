@@ -1,11 +1,12 @@
 """Derivatives of solutions."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxlsq
@@ -19,10 +20,24 @@ def decay(p, y, t=T):
     return p[0] * jnp.exp(-p[1] * t) - y
 
 
+def assert_second_order(function, q, inner, outer):
+    """Derivatives by the two modes, against differences. One program holds the solver once."""
+    with_value = lambda mode, f: mode(lambda q: (f(q),) * 2, has_aux=True)
+    program = jax.jit(with_value(outer, with_value(inner, function)))
+    (second, by_outer), (by_inner, _) = program(q)
+    steps = [(program(q + h)[1], program(q - h)[1]) for h in 1e-5 * np.eye(len(q))]
+    bends, slopes = (np.stack([(a[i] - b[i]) / 2e-5 for a, b in steps], -1) for i in range(2))
+    assert np.abs(slopes).max() > 0.1
+    assert_allclose([by_inner, by_outer], [slopes, slopes], atol=1e-7)
+    assert_allclose(second, bends, atol=1e-6)
+
+
+# Each problem takes the next pair of modes.
+MODES = list(itertools.product((jax.jacrev, jax.jacfwd), repeat=2))
+
+
 @pytest.mark.parametrize(
-    "method",
-    ["lm", "gauss-newton", "newton", "newton-raphson", optax.lbfgs()],
-    ids=lambda m: m if isinstance(m, str) else "lbfgs",
+    "method", ["gauss-newton", "newton-raphson", optax.lbfgs()], ids=["gn", "nr", "lbfgs"]
 )
 @pytest.mark.collection
 def test_the_exact_hessian_is_used(method):
@@ -33,6 +48,7 @@ def test_the_exact_hessian_is_used(method):
     assert_allclose([first, second, by_start], [1 / 7, -12 / 343, 0], rtol=0, atol=1e-12)
 
 
+@pytest.mark.unfused
 def test_through_a_bound():
     def solve(p, lower, upper):
         fit = least_squares(lambda x, p: x - p, 0.5, (p,), bounds=(lower, upper))
@@ -72,35 +88,28 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+def essentials(fit):
+    return jnp.concatenate([*map(jnp.ravel, jax.tree.leaves((fit.x, fit.cost, fit.multipliers)))])
+
+
+@pytest.mark.parametrize(("kind", "modes"), list(zip(KINDS, itertools.cycle(MODES))), ids=KINDS)
 @pytest.mark.collection
-def test_second_order_in_both_modes(kind):
-    @jax.jit
+def test_second_order(kind, modes):
     def outputs(q):
-        fit = least_squares(decay, [q[2] - 0.1, 1], (q[0] * Y + q[1] * T / 9,), **KINDS[kind](q))
-        return jnp.concatenate(
-            [jnp.ravel(a) for a in jax.tree.leaves((fit.x, fit.cost, fit.multipliers))]
-        )
+        y = q[0] * Y + q[1] * T / 9
+        return essentials(least_squares(decay, [q[2] - 0.1, 1], (y,), **KINDS[kind](q)))
 
-    q = np.array([1.1, 0.9, 1.9])
-    # Each of check_grads' nine combinations would compile the solver again; two are enough here.
-    first = jax.jit(lambda q: (outputs(q), jax.jacfwd(outputs)(q)))
-    second = jax.jit(jax.jacrev(lambda q: (jax.jacrev(outputs)(q),) * 2, has_aux=True))(q)
-    differences = lambda part: np.stack(
-        [(first(q + h)[part] - first(q - h)[part]) / 2e-5 for h in 1e-5 * np.eye(3)], -1
-    )
-    assert np.abs(differences(0)).max() > 0.1
-    assert_allclose(second[1], differences(0), atol=1e-7)
-    assert_allclose(second[0], differences(1), atol=1e-6)
+    assert_second_order(outputs, np.array([1.1, 0.9, 1.9]), *modes)
 
 
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 @pytest.mark.collection
-def test_check_grads_through_minimize():
-    def solve(c):
+def test_second_order_through_minimize(mode):
+    def outputs(c):
         fit = minimize(lambda x: jnp.sum(jnp.cosh(x - c)), [0, 0], ineq=lambda x: x @ x - c[0] / 2)
-        return fit.x, fit.cost, fit.multipliers.ineq
+        return essentials(fit)
 
-    check_grads(solve, (np.array([1.0, 2.0]),), order=2)
+    assert_second_order(outputs, np.array([1.0, 2.0]), mode, mode)
 
 
 @pytest.mark.parametrize(
@@ -108,9 +117,13 @@ def test_check_grads_through_minimize():
 )
 @pytest.mark.collection
 def test_linear_least_squares(method, shape):
-    rng = np.random.default_rng(0)
-    solve = lambda a, b: jaxlsq.linear_least_squares(a, b, method=method).x
-    check_grads(solve, (rng.normal(size=shape), rng.normal(size=shape[0])), order=2)
+    def solve(q):
+        a, b = q[shape[0] :].reshape(shape), q[: shape[0]]
+        return jaxlsq.linear_least_squares(a, b, method=method).x
+
+    q = np.random.default_rng(0).normal(size=shape[0] * (shape[1] + 1))
+    for modes in MODES[1:3]:
+        assert_second_order(solve, q, *modes)
 
 
 @pytest.mark.collection
@@ -121,6 +134,7 @@ def test_circle_fit_moves_with_its_points():
     assert_allclose(by_x @ x + by_y @ y, circle.fit(x, y).x, atol=1e-11)
 
 
+@pytest.mark.oldest
 def test_a_failed_fit_leaves_the_shared_gradient_alone():
     def loss(gain, ys):
         fits = jax.vmap(lambda y: least_squares(lambda p: decay(p, gain * y), [1, 1]))(ys)
@@ -172,6 +186,7 @@ def test_an_ill_conditioned_fit():
     assert np.abs(by_y - expected).max() < 1e-6 * np.abs(expected).max()
 
 
+@pytest.mark.oldest
 def test_through_a_custom_vjp():
     @jax.custom_vjp
     def square(x):

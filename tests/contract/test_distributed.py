@@ -11,10 +11,7 @@ import pytest
 
 from tests import distributed_worker as worker
 
-pytestmark = [
-    pytest.mark.skipif(sys.platform == "win32", reason="JAX has no gloo on Windows"),
-    pytest.mark.xdist_group("hosts"),  # so that one worker starts the processes, once
-]
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="JAX has no gloo on Windows")
 
 
 @pytest.fixture(scope="module")

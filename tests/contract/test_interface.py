@@ -13,6 +13,8 @@ import jaxlsq
 from tests.released import interface
 from tests.released.printed import assert_prints_as_released
 
+pytestmark = pytest.mark.oldest
+
 FIRST = Path(interface.__file__).parent
 SECOND = FIRST / "8626de0"
 PRINTED = sorted(json.loads((SECOND / "printed.json").read_text()).keys() - {"advice"})

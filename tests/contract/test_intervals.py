@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxlsq import fit_counts, least_squares, minimize
 
-pytestmark = [pytest.mark.collection, pytest.mark.xdist_group("intervals")]
+pytestmark = pytest.mark.collection
 T = np.linspace(0.5, 6, 12)
 NOISE = np.random.default_rng(3).normal(size=12)
 # The less that the data show of the saturation, the further its constant may lie above them.

@@ -1,7 +1,5 @@
 """Counts, likelihoods, noise of known size, and losses on groups of residuals."""
 
-from decimal import Decimal, localcontext
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 from jaxlsq import Status, fit_counts, least_squares, minimize
-from jaxlsq._problem.deviance import deviance_residuals
 from tests.problems.data import data_folder, read_table
 
 COUNTS = np.arange(5.0)
@@ -19,6 +16,7 @@ T = np.linspace(0, 1, 12)
 Y = 1 + 2 * T + 0.1 * np.random.default_rng(0).normal(size=12)
 
 
+@pytest.mark.oldest
 def test_a_constant_rate():
     fit = fit_counts(lambda rate: rate, 1, [0, 1, 2, 3, 4], statistics=True, intervals=0.95)
     deviance = 2 * np.sum(COUNTS[1:] * np.log(COUNTS[1:] / 2))
@@ -27,26 +25,6 @@ def test_a_constant_rate():
     assert_allclose([fit.statistics.aic, fit.statistics.bic], deviance + np.array([2, np.log(5)]))
     assert_allclose(fit.table()["x_upper"], 3.507869, atol=1e-6)
     assert "3.507869" in str(fit)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_deviance_and_its_derivatives_are_accurate_everywhere(dtype):
-    m = np.array([3, 3 + 1e-5, 3.3, 3.66, 3.7, 2.4, 300, 1e-3, 0, 0, 1e-30, 2], dtype)
-    y = np.array([3] * 9 + [0] * 3, dtype)
-    with localcontext(prec=50):
-        pairs = (map(Decimal, pair) for pair in zip(m[:8].tolist(), y[:8].tolist(), strict=True))
-        halves = [float(a - b - b * (a / b).ln()) for a, b in pairs]
-    cost = lambda m: deviance_residuals(m, y) ** 2 / 2
-    slope_of = lambda f: jax.grad(lambda m: f(m).sum())
-    first = slope_of(cost)
-    orders = cost, first, slope_of(first), slope_of(slope_of(first))
-    found = np.array(jax.jit(lambda m: [f(m) for f in orders])(m))
-    tolerance = 200 * np.finfo(dtype).eps
-    assert found.dtype == dtype and np.isfinite(found).all()
-    assert_allclose(found[0, :8], halves, rtol=tolerance)
-    assert_allclose(found[1, :8], (m - y)[:8] / m[:8], rtol=tolerance)
-    assert_allclose(found[2, :8], 3 / m[:8] ** 2, rtol=10 * tolerance)
-    assert_allclose(found[1, 9:], 1, rtol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ def root(x, p):
     return jnp.sqrt(x) - p
 
 
+@pytest.mark.unfused
 def test_finds_the_global_minimum_among_many():
     best = jaxlsq.multistart(waves, np.linspace(-4, 4, 20))
     assert best.success and best.x.shape == ()

@@ -40,22 +40,27 @@ def mean(y, **options):
     return jaxlsq.least_squares(lambda m, y: m - y, 0.0, (y,), **options)
 
 
-@pytest.mark.parametrize(
-    "fun, expected",
-    [
-        (lambda y: mean(y).x, MEANS),
-        (lambda y: mean(y, bounds=(0.5, 9)).x, np.maximum(MEANS, 0.5)),
-        (lambda y: mean(y, ineq=lambda m, y: 0.5 - m).x, np.maximum(MEANS, 0.5)),
-        (lambda y: mean(y, statistics=True).statistics.stderr, Y.std(axis=1, ddof=1) / 6**0.5),
-        (jax.grad(lambda y: mean(y).x), np.full(Y.shape, 1 / 6)),
-    ],
-    ids=["free", "bounded", "constrained", "statistics", "grad"],
-)
-@pytest.mark.collection
-def test_inside_shard_map_with_its_checks_on(fun, expected):
+def on_each_device(fun):
     mesh = mesh_of(AxisType.Auto)
-    spread = jax.shard_map(jax.vmap(fun), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
-    np.testing.assert_allclose(jax.jit(spread)(Y), expected, rtol=1e-7)
+    return jax.jit(jax.shard_map(jax.vmap(fun), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))(Y)
+
+
+@pytest.mark.oldest
+def test_statistics_and_a_gradient_inside_shard_map_with_its_checks_on():
+    def estimate(y):
+        solution = mean(y, statistics=True)
+        return solution.x, solution.statistics.stderr
+
+    (x, stderr), slopes = on_each_device(jax.value_and_grad(estimate, has_aux=True))
+    np.testing.assert_allclose([x, stderr], [MEANS, Y.std(axis=1, ddof=1) / 6**0.5], rtol=1e-7)
+    np.testing.assert_allclose(slopes, 1 / 6, rtol=1e-7)
+
+
+@pytest.mark.collection
+def test_bounds_and_constraints_inside_shard_map_with_its_checks_on():
+    ceiling = np.sort(MEANS)[-2:].mean()
+    x = on_each_device(lambda y: mean(y, bounds=(0.5, 9), ineq=lambda m, y: m - ceiling).x)
+    np.testing.assert_allclose(x, np.clip(MEANS, 0.5, ceiling), rtol=1e-7)
 
 
 def test_grad_around_shard_map_by_a_value_that_the_devices_share():

@@ -165,6 +165,7 @@ def test_an_error_bar_can_be_differentiated():
     assert_allclose(jax.grad(error)(T), -2 * centred / (centred @ centred) ** 2, rtol=1e-9)
 
 
+@pytest.mark.oldest
 def test_bands_are_the_textbook_ones():
     counts = np.array([4, 5, 30])
     fit = lambda count: least_squares(

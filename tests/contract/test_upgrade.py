@@ -14,8 +14,6 @@ from tests.contract.test_checkpoint import MANIFEST, assert_refused, contents, e
 from tests.released import studies
 from tests.released.printed import assert_prints_as_released
 
-# The tests share their compiled programs.
-pytestmark = pytest.mark.xdist_group("upgrade")
 CHUNKS = ("chunk-0-8.npz", "chunk-8-16.npz")
 FIRST = Path(studies.__file__).parent
 SECOND = FIRST / "8626de0"
@@ -63,6 +61,7 @@ def test_a_checkpoint_of_each_release_resumes(name, release, tmp_path):
     assert solutions.success[studies.STORED :].all()
 
 
+@pytest.mark.oldest
 def test_resumed_fits_name_the_parameters_that_they_did(tmp_path):
     """The second release marked those by minus signs on multipliers of zero."""
     folder = released("failures", tmp_path, SECOND)

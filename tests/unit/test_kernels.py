@@ -12,7 +12,10 @@ from jax import lax
 import jaxlsq
 from jaxlsq._compile.kernels import can_fuse, fused
 
-pytestmark = pytest.mark.skipif(not can_fuse(), reason="kernels are off for this jaxlib")
+pytestmark = [
+    pytest.mark.skipif(not can_fuse(), reason="kernels are off for this jaxlib"),
+    pytest.mark.oldest,
+]
 RNG = np.random.default_rng(0)
 
 
@@ -95,16 +98,6 @@ def test_a_batch_whose_fits_span_several_kernels_is_not_copied_for_each_fit():
     loops = text[: text.index("ENTRY")]
     assert "dynamic-update-slice" in loops
     assert not re.search(r"f64\[777,9\]\S* copy\(", loops)
-
-
-@pytest.mark.collection
-def test_a_batch_of_fits_inside_a_residual():
-    """Each inner fit is the mean of a row, so the outer one is that of all the data."""
-    data = RNG.normal(size=(5, 8))
-    mean = lambda row: jaxlsq.least_squares(lambda m: m - row, 0.0).x
-    solution = jaxlsq.least_squares(lambda shift: jax.vmap(mean)(data - shift), 1.0)
-    assert solution.success
-    np.testing.assert_allclose(solution.x, data.mean())
 
 
 def test_products_of_half_precision_booleans_and_python_numbers():

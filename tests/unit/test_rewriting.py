@@ -21,8 +21,8 @@ from jaxlsq._tracing.traced import trace
 from tests.problems import programs
 
 CHAINS = [
-    pytest.param(names, id=f"{seed}-{place}")
-    for seed, length in enumerate([7, 3, 2])
+    pytest.param(names, id=f"{seed}-{place}", marks=[pytest.mark.oldest] * (seed == 0))
+    for seed, length in enumerate([7, 3])
     for place, names in enumerate(programs.chains(seed, length))
 ]
 

@@ -14,16 +14,17 @@ from jaxlsq._compile import schedule, solver
 ACCELERATORS = ("cuda", "rocm", "tpu")
 POSITIVE = {"ineq": lambda p, t, y: -p}
 OPTIONS = {
-    "lm": {"statistics": True},
-    "gauss-newton": {"method": "gauss-newton"},
-    "newton": {"method": "newton"},
+    "lm, statistics": {"statistics": True},
+    "gauss-newton, bounds": {"method": "gauss-newton", "bounds": (0, 5)},
+    "newton, barrier": {"method": "newton", "constraint_method": jaxlsq.Barrier(), **POSITIVE},
     "newton-raphson": {"method": "newton-raphson"},
-    "qr": {"method": jaxlsq.LevenbergMarquardt(linear_solver="qr")},
+    "qr, penalty": {
+        "method": jaxlsq.LevenbergMarquardt(linear_solver="qr"),
+        "constraint_method": jaxlsq.Penalty(),
+        **POSITIVE,
+    },
     "cg": {"method": jaxlsq.LevenbergMarquardt(linear_solver="cg")},
-    "bounds": {"bounds": (0, 5)},
     "constraints": {"eq": lambda p, t, y: p[0] - 2 * p[1], **POSITIVE},
-    "penalty": {"constraint_method": jaxlsq.Penalty(), **POSITIVE},
-    "barrier": {"constraint_method": jaxlsq.Barrier(), **POSITIVE},
 }
 
 
@@ -52,13 +53,14 @@ def assert_ready(function, *shapes):
 
 
 @pytest.mark.parametrize("name", OPTIONS)
-@pytest.mark.parametrize("batched", [False, True], ids=["plain", "vmapped"])
-def test_each_method(name, batched):
+def test_a_batch_by_each_method(name):
     fit = lambda t, y: jaxlsq.least_squares(decay, [1.0, 1.0], (t, y), **OPTIONS[name])
-    if batched:
-        assert_ready(jax.vmap(fit, (None, 0)), (30,), (5, 30))
-    else:
-        assert_ready(fit, (30,), (30,))
+    assert_ready(jax.vmap(fit, (None, 0)), (30,), (5, 30))
+
+
+@pytest.mark.oldest
+def test_one_fit():
+    assert_ready(lambda t, y: jaxlsq.least_squares(decay, [1.0, 1.0], (t, y)), (30,), (30,))
 
 
 def test_the_gradient_of_a_chunked_batch_with_many_parameters():

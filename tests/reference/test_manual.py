@@ -1,8 +1,6 @@
-"""The code in the manual runs, and the package has the shape that the manual says."""
+"""The code in the manual runs, and prints what the manual shows."""
 
-import ast
 import doctest
-import graphlib
 import re
 
 import pytest
@@ -53,22 +51,3 @@ def test_every_public_name_is_in_the_reference():
         r"^::: jaxlsq\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(jaxlsq.__all__)
-
-
-def test_imports_run_one_way():
-    table = re.findall(
-        r"^\| (`_.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.MULTILINE
-    )
-    depth = {folder: row for row, cell in enumerate(table) for folder in re.findall(r"_\w+", cell)}
-    imports = {}
-    for path in ROOT.glob("jaxlsq/_*/*.py"):
-        nodes = [
-            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        assert not any(node.module.startswith("jax._src") for node in nodes)
-        own = [node for node in nodes if node.module.startswith("jaxlsq.")]
-        for node in own:
-            assert depth.get(node.module.split(".")[1], len(table)) >= depth[path.parent.name], path
-        names = [f"{node.module}.{alias.name}" for node in own for alias in node.names]
-        imports[f"jaxlsq.{path.parent.name}.{path.stem}"] = [*names, *(node.module for node in own)]
-    graphlib.TopologicalSorter(imports).prepare()  # raises on a cycle

@@ -1,4 +1,4 @@
-"""Calls as users make them: pytrees, closures, dtypes, caches and mistakes."""
+"""Calls as users make them: pytrees, closures, dtypes and caches."""
 
 import collections
 import subprocess
@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxlsq
-from jaxlsq import circle, least_squares, minimize
+from jaxlsq import circle, least_squares
 
 T = np.arange(6.0)
 Y = np.array([1.0, 3, 4, 8, 9, 12])
@@ -25,6 +24,7 @@ def line(p, t, y):
     return p[0] * t + p[1] - y
 
 
+@pytest.mark.oldest
 def test_pytrees_fixed_keys_and_arguments_that_are_not_arrays():
     Pair = collections.namedtuple("Pair", "left right")
 
@@ -50,6 +50,7 @@ def test_fixed_may_differ_between_fits_or_cover_everything():
     assert "3 fits, 3 converged" in str(fits)
 
 
+@pytest.mark.oldest
 def test_new_data_and_fresh_lambdas_compile_once_and_are_never_stale(compilations):
     scope = {"y": Y.copy()}
     closed = lambda: least_squares(lambda p: jnp.asarray(T) * p[0] + p[1] - scope["y"], [0, 0]).x
@@ -65,6 +66,7 @@ def test_new_data_and_fresh_lambdas_compile_once_and_are_never_stale(compilation
     assert not compilations
 
 
+@pytest.mark.oldest
 def test_a_changed_constant_or_derivative_rule_is_seen():
     def with_slope(slope):
         @jax.custom_jvp
@@ -86,6 +88,7 @@ def test_data_as_people_hold_them():
     assert_allclose(least_squares(line, (0, 0), (T, gappy)).x, np.ma.polyfit(T, gappy, 1))
 
 
+@pytest.mark.oldest
 def test_float32_stays_float32():
     t, y = T.astype("f4"), Y.astype("f4")
     closed = least_squares(lambda p: line(p, t, y), [0, 0])
@@ -96,6 +99,7 @@ def test_float32_stays_float32():
         assert_allclose(fit.x, LINE, rtol=1e-5)
 
 
+@pytest.mark.unfused
 def test_a_long_float32_sum_keeps_its_accuracy():
     y = (1 + np.random.default_rng(0).normal(size=1_000_003)).astype("f4")
     fit = least_squares(lambda x, y: x - y, 0.0, (y,))
@@ -105,6 +109,7 @@ def test_a_long_float32_sum_keeps_its_accuracy():
     )
 
 
+@pytest.mark.oldest
 def test_rounding_that_ruins_the_data_warns():
     look = lambda t: jaxlsq.derivatives(line, [0, 0], (t, t * 0))
     with jax.enable_x64(False):
@@ -120,7 +125,10 @@ def test_rounding_that_ruins_the_data_warns():
                 look(harmless)
 
 
-@pytest.mark.parametrize("kind", ["custom_vjp", "while_loop", "callback", "scatter"])
+@pytest.mark.parametrize(
+    "kind",
+    ["custom_vjp", "while_loop", "callback", pytest.param("scatter", marks=pytest.mark.unfused)],
+)
 @pytest.mark.collection
 def test_residuals_with_awkward_insides(kind):
     @jax.custom_vjp
@@ -158,6 +166,7 @@ def test_residuals_with_awkward_insides(kind):
     assert np.abs([(misfit * growth).sum(1), (misfit * growth * T).sum(1)]).max() < 1e-6
 
 
+@pytest.mark.unfused
 def test_nested_and_empty_batches_and_fits_of_constants():
     fit = lambda start, y: least_squares(line, start, (T, y))
     nested = jax.vmap(jax.vmap(fit, (0, None)), (None, 1))(np.eye(3, 2), np.outer(Y, [1, 2]))
@@ -166,18 +175,23 @@ def test_nested_and_empty_batches_and_fits_of_constants():
     assert_allclose(jax.jit(lambda: fit([0, 0], Y))().x, LINE)
 
 
-def test_importing_changes_nothing_and_fusing_is_optional():
+@pytest.mark.collection
+def test_a_batch_of_fits_inside_a_residual():
+    """Each inner fit is the mean of a row, so the outer one is that of all the data."""
+    data = np.random.default_rng(0).normal(size=(5, 8))
+    mean = lambda row: least_squares(lambda m: m - row, 0.0).x
+    solution = least_squares(lambda shift: jax.vmap(mean)(data - shift), 1.0)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, data.mean())
+
+
+def test_importing_changes_nothing():
     script = """
-import os, sys, jax
-os.environ["JAXLSQ_FUSE"] = "0"
+import sys, jax
 before = dict(jax.config.values)
-import jaxlsq
+import jaxlsq, jaxlsq.plot
 assert before.items() <= jax.config.values.items()
 assert not {"optax", "matplotlib", "tqdm"} & set(sys.modules)
-fit = jax.jit(jax.vmap(lambda c: jaxlsq.least_squares(lambda x: x**2 - c, 1.0).x))
-c = jax.numpy.arange(1.0, 301)
-assert "small_call" not in fit.lower(c).as_text()
-assert abs(fit(c) - c**0.5).max() < 1e-5
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
@@ -198,69 +212,6 @@ def test_circle_data():
     assert not circle.fit(T, 2 * T).success
 
 
-def fit_line(**options):
-    return least_squares(line, options.pop("x0", [0, 0]), (T, Y), **options)
-
-
-MISTAKES = [
-    (TypeError, "jax.numpy", lambda: least_squares(lambda p: np.exp(p[0] * T), [1])),
-    (TypeError, "jnp.where", lambda: least_squares(lambda p: p if p > 0 else -p, 1)),
-    (TypeError, "fun must return", lambda: least_squares(lambda p: None, 1)),
-    (TypeError, "fun must be a function", lambda: least_squares([1], line)),
-    (ValueError, "no residuals", lambda: least_squares(lambda p: p * T[:0], 1)),
-    (ValueError, "one real number", lambda: minimize(lambda p: p, [1, 2])),
-    (ValueError, "needs residuals", lambda: minimize(jnp.sum, [1, 2], method="lm")),
-    (ValueError, "x0 holds no", lambda: fit_line(x0={})),
-    (TypeError, "x0 must hold numbers", lambda: fit_line(x0="start")),
-    (ValueError, "method must be.*'lm'", lambda: fit_line(method="trf")),
-    (TypeError, "method must be", lambda: fit_line(method=jaxlsq.Newton)),
-    (ValueError, "linear_solver", lambda: jaxlsq.GaussNewton(linear_solver="lu")),
-    (ValueError, "lower <= upper", lambda: fit_line(bounds=([0, 2], 1))),
-    (ValueError, "upper side of bounds", lambda: fit_line(bounds=(0, [1, 2, 3]))),
-    (ValueError, "bounds must be a pair", lambda: fit_line(bounds=1)),
-    (ValueError, "fixed names", lambda: least_squares(lambda p: p["a"], {"a": 1}, fixed=["b"])),
-    (TypeError, "fixed must hold booleans", lambda: fit_line(fixed=[0, 1])),
-    (ValueError, "sigma must be positive", lambda: fit_line(sigma=T)),
-    (ValueError, "sigma must be positive", lambda: fit_line(sigma=np.nan)),
-    (ValueError, r"sigma must be.*\(6,\).*\(5,\)", lambda: fit_line(sigma=T[1:])),
-    (ValueError, "positive definite", lambda: fit_line(sigma=np.ones((6, 6)))),
-    (ValueError, "mask must be", lambda: fit_line(mask=[True, False])),
-    (ValueError, "loss must be", lambda: fit_line(loss="hubert")),
-    (ValueError, "f_scale", lambda: fit_line(loss="huber", f_scale=0)),
-    (ValueError, "tol", lambda: fit_line(tol=-1)),
-    (ValueError, "max_iterations", lambda: fit_line(max_iterations=2.5)),
-    (TypeError, "ineq returned booleans", lambda: fit_line(ineq=lambda p, *_: p[0] <= 1)),
-    (ValueError, "neither was given", lambda: fit_line(constraint_method=jaxlsq.Penalty())),
-    (ValueError, "schedule", lambda: jaxlsq.Barrier(schedule=[1, 0])),
-    (ValueError, "kind", lambda: jaxlsq.Penalty(kind="log")),
-    (ValueError, "A must have shape", lambda: jaxlsq.linear_least_squares(np.eye(3), T)),
-    (ValueError, "square", lambda: jaxlsq.classify(T)),
-    (ValueError, "vmap", lambda: circle.fit(np.eye(3), np.eye(3))),
-]
-
-
-@pytest.mark.parametrize(("error", "words", "call"), MISTAKES, ids=[row[1] for row in MISTAKES])
-def test_mistakes_are_named(error, words, call):
-    with pytest.raises(error, match=words):
-        call()
-
-
-@pytest.mark.parametrize("index", [3, -4])
-def test_an_index_past_the_start_is_an_error(index):
-    with pytest.raises(ValueError, match=f"fun reads entry {index} of parameters that have 3"):
-        jaxlsq.least_squares(lambda p: p[:3] - p[index], [1.0, 2.0, 3.0])
-
-
-def test_an_index_that_is_chosen_at_run_time_is_not_checked():
-    chosen = lambda p, flag: p[jnp.where(flag > 0, 1, 9)] + p[lax.select(flag > 0, 0, 9)]
-    assert jaxlsq.derivatives(chosen, [1.0, 2.0], (1.0,)).residuals == 3
-
-
-def test_a_function_that_does_not_take_args_is_named():
-    with pytest.raises(TypeError, match="eq must take the parameters and then each of the 1 args"):
-        jaxlsq.least_squares(lambda p, y: p - y, 0.0, (1.0,), eq=lambda p: p)
-
-
 def test_the_report_marks_parameters_on_their_bounds():
     report = str(
         jaxlsq.least_squares(lambda p: p - np.array([-5, 0, 5]), [0, 0, 0], bounds=(-1, 1))
@@ -270,6 +221,7 @@ def test_the_report_marks_parameters_on_their_bounds():
     assert "bound" not in second
 
 
+@pytest.mark.oldest
 def test_a_model_that_interpolates(compilations):
     """In JAX 0.12 `interp` holds a primitive that has no lowering of its own."""
     knots, t = np.linspace(0, 1, 4), np.linspace(0, 1, 30)

@@ -1,0 +1,19 @@
+"""The hard kinds of constrained problem. `benchmarks.accuracy` solves the whole collection."""
+
+import pytest
+
+from tests.problems import hock_schittkowski
+
+pytestmark = [pytest.mark.collection, pytest.mark.reference]
+
+ORDINARY = [15, 71]
+BADLY_SCALED = [54, 64, 72, 74, 84, 95, 99, 106]
+# A singular Hessian, a zero multiplier or dependent gradients at the answer.
+DEGENERATE = [17, 26, 30, 32, 46, 49, 108]
+
+
+@pytest.mark.parametrize("number", ORDINARY + BADLY_SCALED + DEGENERATE)
+def test_hock_schittkowski(number):
+    problem = hock_schittkowski.PROBLEMS[number]
+    fit = hock_schittkowski.solve(problem)
+    assert fit.success and hock_schittkowski.is_solved(problem, fit.x)
