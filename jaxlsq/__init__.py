@@ -3,6 +3,7 @@
 from jaxlsq import _moved, circle, plot
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
+from jaxlsq._api.confidence import contour, profile_interval
 from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.fit import least_squares, minimize
 from jaxlsq._api.inspect import PointKind, classify, derivatives
@@ -38,6 +39,7 @@ __all__ = [
     "batch",
     "circle",
     "classify",
+    "contour",
     "curve_fit",
     "derivatives",
     "fit_counts",
@@ -47,5 +49,6 @@ __all__ = [
     "monte_carlo",
     "multistart",
     "plot",
+    "profile_interval",
     "summarize",
 ]

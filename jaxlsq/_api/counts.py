@@ -11,7 +11,7 @@ from jaxlsq._inputs import inputs
 from jaxlsq._results.solution import Solution
 
 _OPTIONS = (
-    *("method", "bounds", "eq", "ineq", "constraint_method", "fixed", "mask"),
+    *("method", "bounds", "eq", "ineq", "constraint_method", "fixed", "mask", "priors"),
     *("tol", "max_iterations", "history", "statistics", "intervals", "verbose"),
 )
 
@@ -52,6 +52,12 @@ def fit_counts(
             f"fit_counts does not take {', '.join(unknown)}. The noise of a count follows from its "
             f"expectation, and the options are {', '.join(_OPTIONS)}."
         )
+    counts, model = counts_and_model(counts, model)
+    return fit(model, x0, args, counts=counts, **options)
+
+
+def counts_and_model(counts: Any, model: Callable[..., Any]) -> tuple[Any, Callable[..., Any]]:
+    """The counts as numbers, and a model that gives an expectation for each."""
     if not callable(model):
         raise TypeError(f"model must be a function of (x, *args), not {model!r}.")
     if counts is None:
@@ -60,7 +66,7 @@ def fit_counts(
         if not np.ma.is_masked(counts):
             counts = inputs.as_numbers(counts, "counts")
         model = _for_each_bin(model, counts.shape)
-    return fit(model, x0, args, counts=counts, **options)
+    return counts, model
 
 
 def _for_each_bin(model: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:

@@ -8,9 +8,13 @@ from jaxlsq._arrays import finished
 from jaxlsq._inputs.build import read_call
 from jaxlsq._inputs.inference import with_inference
 from jaxlsq._inputs.padding import padded
+from jaxlsq._inputs.priors import with_priors
 from jaxlsq._inputs.rotations import warn_of_rotations
-from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
+from jaxlsq._inputs.settings import Settings, choose_control, choose_settings, resolve_method
+from jaxlsq._problem.partition import Partition
+from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution, with_whole_start
+from jaxlsq._solver.control import Control
 
 
 def least_squares(
@@ -24,6 +28,7 @@ def least_squares(
     ineq: Callable[..., Any] | None = None,
     constraint_method: Any = None,
     fixed: Any = None,
+    priors: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
     mask: Any = None,
@@ -69,6 +74,9 @@ def least_squares(
         constraint_method: `AugmentedLagrangian()` (the default), `Penalty()` or `Barrier()`.
         fixed: Booleans shaped like `x0`, true for the parameters that keep their starting values.
             Where `x0` is a dict, a list of its keys works too.
+        priors: Gaussian priors: `(mean, deviation)`, each a number or shaped like `x0`, or a dict
+            of such pairs that may leave keys out. Each adds ½((x − mean)/deviation)² to the cost,
+            whatever `sigma`, `mask` and `loss` are. Errors then need `absolute_sigma=True`.
         sigma: Divides the residuals: a number, one value for each, or their m × m covariance.
         absolute_sigma: Whether `stderr`, `covariance` and the intervals take `sigma` as the true
             size of the noise. If not, the size comes from the residuals.
@@ -104,6 +112,7 @@ def least_squares(
         ineq=ineq,
         constraint_method=constraint_method,
         fixed=fixed,
+        priors=priors,
         sigma=sigma,
         absolute_sigma=absolute_sigma,
         mask=mask,
@@ -130,6 +139,7 @@ def minimize(
     ineq: Callable[..., Any] | None = None,
     constraint_method: Any = None,
     fixed: Any = None,
+    priors: Any = None,
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
@@ -160,6 +170,7 @@ def minimize(
         ineq=ineq,
         constraint_method=constraint_method,
         fixed=fixed,
+        priors=priors,
         tol=tol,
         max_iterations=max_iterations,
         history=history,
@@ -169,13 +180,20 @@ def minimize(
     )
 
 
-def fit(
+def fit(fun: Callable[..., Any], x0: Any, args: Any, **options: Any) -> Solution:
+    """What the entry points share."""
+    problem, control, settings, partition = prepare(fun, x0, args, **options)
+    return with_whole_start(finished(run(problem, control, settings)), partition, x0)
+
+
+def prepare(
     fun: Callable[..., Any],
     x0: Any,
     args: Any,
     *,
     method: Any = "lm",
     constraint_method: Any = None,
+    priors: Any = None,
     absolute_sigma: bool = False,
     tol: Any = None,
     max_iterations: Any = None,
@@ -184,11 +202,12 @@ def fit(
     intervals: Any = None,
     verbose: bool = False,
     **description: Any,
-) -> Solution:
-    """What the entry points share. `description` holds the options that define the problem."""
+) -> tuple[Problem, Control, Settings, Partition | None]:
+    """Check the call and choose its parts. `description` holds the options of the problem."""
     method = resolve_method(method)
     preconditioner = getattr(method, "preconditioner", None)
     problem, partition = read_call(fun, x0, args, preconditioner=preconditioner, **description)
+    problem = with_priors(problem, priors)
     if problem.eq is None:  # which may hold a quaternion to its length
         warn_of_rotations(x0)
     if problem.is_least_squares:
@@ -196,4 +215,4 @@ def fit(
     settings = choose_settings(problem, method, constraint_method, statistics)
     settings = with_inference(settings, problem, absolute_sigma, intervals)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
-    return with_whole_start(finished(run(problem, control, settings)), partition, x0)
+    return problem, control, settings, partition

@@ -1,5 +1,6 @@
 """Whether a problem's steps are found by block elimination."""
 
+import dataclasses
 from typing import Any
 
 from jaxlsq._inputs.structure import allows
@@ -17,6 +18,9 @@ def elimination_for(problem: Problem, method: Any, matrix_free: bool) -> Schur |
     if problem.weights.covariance_factor is not None:
         return None
     groups = find_groups(problem.fun.program, problem.layout, method.linear_solver == "schur")
+    if groups is not None and problem.priors is not None:
+        # The rows of the priors do not lie along the axis of the groups.
+        groups = dataclasses.replace(groups, run=0)
     return None if groups is None else Schur(groups, problem.removed)
 
 

@@ -37,4 +37,10 @@ def with_inference(
             "The errors of a likelihood take second derivatives of the model, and JAX has none."
         )
     known_noise = bool(absolute_sigma) or problem.is_likelihood
+    if problem.priors is not None and not known_noise:
+        raise ValueError(
+            "With priors, errors need absolute_sigma=True and a sigma that is the true size of the "
+            "noise, since that sets the weight of the data against the priors. If you do not know "
+            "it, estimate it from the reduced_chi2 of a fit without priors."
+        )
     return dataclasses.replace(settings, known_noise=known_noise, intervals=intervals)

@@ -63,7 +63,8 @@ def choose_structure(
 
 
 def _rows(problem: Problem) -> int:
-    return problem.fun.program.output.size
+    priors = 0 if problem.priors is None else len(problem.priors.places)
+    return problem.fun.program.output.size + priors
 
 
 def _is_wide(problem: Problem, matrix_free: bool) -> bool:

@@ -1,7 +1,6 @@
 """From what the user passes to the numbers to draw."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlsq._inputs import inputs
+from jaxlsq._inputs.names import listed
 from jaxlsq._layout import Layout
 from jaxlsq._results.report import STATUS_NAMES
 from jaxlsq._results.solution import Solution
@@ -91,32 +91,6 @@ def table_of(stack: Any) -> tuple[np.ndarray, list[str]]:
         leaf = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
         columns += [leaf.real, leaf.imag] if is_complex else [leaf]
     return np.concatenate(columns, axis=1, dtype=float), list(layout.names())
-
-
-def listed(names: list[str]) -> str:
-    # About a line of an error message.
-    return ", ".join(names if len(names) <= 12 else [*names[:10], "…", names[-1]])
-
-
-def choose_parameters(chosen: Any, names: list[str], count: int, argument: str) -> list[int]:
-    """The flat indices of `count` parameters that are given by index or by name."""
-    if chosen is None and len(names) == count:
-        return list(range(count))
-    wanted = "one" if count == 1 else "two"
-    advice = f"{argument} must choose {wanted} of {listed(names)}, by index or by name"
-    if isinstance(chosen, str) or not hasattr(chosen, "__len__") or len(chosen) != count:
-        raise ValueError(f"{advice}; got {chosen!r}.")
-    found = []
-    for choice in chosen:
-        if isinstance(choice, numbers.Integral) and -len(names) <= int(choice) < len(names):
-            found.append(int(choice) % len(names))
-        elif isinstance(choice, str) and choice in names:
-            found.append(names.index(choice))
-        else:
-            raise ValueError(f"{advice}; got {choice!r}.")
-    if len(set(found)) < count:
-        raise ValueError(f"{advice}; got {names[found[0]]} twice.")
-    return found
 
 
 def checked_spans(given: Any, shape: tuple[int, ...], advice: str) -> np.ndarray:

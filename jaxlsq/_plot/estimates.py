@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxlsq._inputs import inputs
 from jaxlsq._inputs.inference import check_level
+from jaxlsq._inputs.names import choose_parameters, listed
 from jaxlsq._plot.arguments import (
-    choose_parameters,
     flattened,
-    listed,
     table_of,
 )
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new

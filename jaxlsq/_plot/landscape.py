@@ -10,11 +10,12 @@ from jax import Array, lax
 from jaxlsq._arrays import own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
 from jaxlsq._inputs.build import build_problem
+from jaxlsq._inputs.names import choose_parameters
+from jaxlsq._inputs.priors import with_priors
 from jaxlsq._plot.arguments import (
     by_label,
     check_single,
     checked_spans,
-    choose_parameters,
     flattened,
     label_with_status,
     track_of,
@@ -59,7 +60,7 @@ def draw_cost(
         parameter: Its index or name. It may be left out if there is only one.
         scalar: Whether `fun` is the cost itself, as for `minimize`.
         ax: The axes to draw on.
-        **options: `sigma`, `mask`, `loss`, `f_scale` and `loss_axis`, as in the fit.
+        **options: `sigma`, `mask`, `loss`, `f_scale`, `loss_axis` and `priors`, as in the fit.
 
     Returns:
         The axes.
@@ -116,7 +117,7 @@ def draw_contours(
         ineq: As for `least_squares`. What breaks any inequality is shaded.
         scalar: Whether `fun` is the cost itself, as for `minimize`.
         ax: The axes to draw on.
-        **options: `sigma`, `mask`, `loss`, `f_scale` and `loss_axis`, as in the fit.
+        **options: `sigma`, `mask`, `loss`, `f_scale`, `loss_axis` and `priors`, as in the fit.
 
     Returns:
         The axes.
@@ -159,16 +160,19 @@ def _problem_for(
     fun: Callable[..., Any], x: Any, args: Any, scalar: bool, options: dict[str, Any], **limits: Any
 ) -> Problem:
     """The problem as the solver would see it, so that the cost drawn is the cost minimised."""
+    options = dict(options)
+    priors = options.pop("priors", None)
     if unknown := sorted(options.keys() - set(() if scalar else _COST_OPTIONS)):
         raise TypeError(
             f"Unexpected keyword arguments: {', '.join(unknown)}. The cost of residuals takes "
-            f"{', '.join(_COST_OPTIONS)}, and a scalar cost takes none."
+            f"{', '.join(_COST_OPTIONS)} and priors, and a scalar cost takes only priors."
         )
     if isinstance(x, Solution):
         check_single(x, "x")
         x = x.x
     options = {**options, **limits, "is_least_squares": not scalar}
-    return build_problem(fun, x, args, start_name="x", will_be_solved=False, **options)
+    problem = build_problem(fun, x, args, start_name="x", will_be_solved=False, **options)
+    return with_priors(problem, priors)
 
 
 @jit_per_model

@@ -17,6 +17,7 @@ from jaxlsq._problem.deviance import EMPTY_BIN_OFFSET, deviance_residuals
 from jaxlsq._problem.losses import LOSSES, mean_slope
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
+from jaxlsq._problem.priors import Priors
 from jaxlsq._problem.tables import guess_tables
 from jaxlsq._problem.weights import Weights, stand_in_for_masked
 from jaxlsq._tracing.jaxprs import jaxpr_of
@@ -51,6 +52,7 @@ class Problem:
     preconditioner: Traced | None = None  # of the parameters, a vector and a shift
     loss_axis: int | None = _static(None)  # the loss acts on the residuals' length along it
     counts: Array | None = None  # Poisson counts, of which `fun` gives the expectations
+    priors: Priors | None = None
 
     @property
     def size(self) -> int:
@@ -92,8 +94,15 @@ class Problem:
     @property
     def objective(self) -> Objective:
         if self.is_least_squares:
-            return Objective(residuals=(self._term(self.fun, self.residuals),), box=self.box)
-        return Objective(scalars=(self.plain_term(self.fun),), box=self.box)
+            data = self._term(self.fun, self.residuals)
+            return Objective(residuals=(data, *self._prior_terms), box=self.box)
+        return Objective(self._prior_terms, scalars=(self.plain_term(self.fun),), box=self.box)
+
+    @property
+    def _prior_terms(self) -> tuple[Term, ...]:
+        if (priors := self.priors) is None:
+            return ()
+        return (Term(lambda x: priors.residuals(self.expand(x)), Modes(), 0, is_light=True),)
 
     @property
     def operators(self) -> Operators:
@@ -111,8 +120,9 @@ class Problem:
 
     @property
     def measured(self) -> Term:
-        """The weighted residuals before any robust loss."""
-        return self._term(self.fun, lambda x: _as_real(self.weighted(x)))
+        """The weighted residuals before any robust loss, and then those of the priors."""
+        data = self._term(self.fun, lambda x: _as_real(self.weighted(x)))
+        return data if self.priors is None else stacked((data, *self._prior_terms))
 
     @property
     def constraints(self) -> Term:
@@ -141,7 +151,10 @@ class Problem:
         programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
         reads = (entries_read(jaxpr_of(each.closed), each.parameter_count) for each in programs)
         read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
-        return ~self.unknowns(self.layout.for_each_entry(read, bool))
+        has_prior = np.isin(
+            np.arange(len(self.parameters)), self.priors.places if self.priors else ()
+        )
+        return ~self.unknowns(self.layout.for_each_entry(read, bool) | has_prior)
 
     @property
     def linear(self) -> np.ndarray:

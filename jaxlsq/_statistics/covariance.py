@@ -14,7 +14,7 @@ from jaxlsq._driver.inverse import Inverse, invert_at
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.dense import diagonal, product, rescaled
 from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
-from jaxlsq._problem.objective import Objective, Term
+from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.robust import huber_variance, loss_derivatives
@@ -55,7 +55,8 @@ def free_for_errors(problem: Problem, fit: Answer, as_scipy: bool) -> Array:
 
 def counted_residuals(problem: Problem) -> Array:
     parts = 1 + any(problem.fun.program.output.complex)
-    return parts * jnp.sum(problem.counted, dtype=jnp.int32)
+    priors = 0 if problem.priors is None else jnp.sum(problem.priors.counted, dtype=jnp.int32)
+    return parts * jnp.sum(problem.counted, dtype=jnp.int32) + priors
 
 
 def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> Factorisation:
@@ -203,7 +204,7 @@ def _unscaled_covariance(
     clean = problem.without_masked_nans(lax.stop_gradient(x))
     rows = active.jacobian(problem.constraints, x)
     if problem.is_likelihood:
-        outer, inner = clean.objective.terms[0].modes.second or (jax.jacfwd, jax.jacfwd)
+        outer, inner = stacked(clean.objective.terms).modes.second or (jax.jacfwd, jax.jacfwd)
         gram = outer(inner(clean.objective.cost))(x)
         if len(rows):
             pull = lambda x: fit.multipliers @ problem.constraints(x)

@@ -32,7 +32,7 @@ class Statistics:
         correlation: The covariance scaled to a unit diagonal.
         rank: The number of free directions that the data determine.
         condition: The condition number of J with unit columns. Infinite if J lacks rank.
-        dof: The residuals that count, less `rank`. Zero after `minimize`.
+        dof: The residuals that count and the priors, less `rank`. Zero after `minimize`.
         reduced_chi2: Twice the cost over `dof`. NaN after `minimize`.
     """
 
