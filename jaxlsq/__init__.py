@@ -15,6 +15,7 @@ from jaxlsq._constraints.penalty import Penalty
 from jaxlsq._results.solution import Solution
 from jaxlsq._results.summary import Summary, summarize
 from jaxlsq._scipy.curve_fit import curve_fit
+from jaxlsq._search.settings import Search
 from jaxlsq._solver.gauss_newton import GaussNewton
 from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
 from jaxlsq._solver.newton import Newton
@@ -32,6 +33,7 @@ __all__ = [
     "NewtonRaphson",
     "Penalty",
     "PointKind",
+    "Search",
     "Solution",
     "Status",
     "Summary",

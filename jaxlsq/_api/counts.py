@@ -12,7 +12,7 @@ from jaxlsq._results.solution import Solution
 
 _OPTIONS = (
     *("method", "bounds", "eq", "ineq", "constraint_method", "fixed", "mask", "priors"),
-    *("tol", "max_iterations", "history", "statistics", "intervals", "verbose"),
+    *("tol", "max_iterations", "history", "statistics", "intervals", "verbose", "search"),
 )
 
 

@@ -10,10 +10,12 @@ from jaxlsq._inputs.inference import with_inference
 from jaxlsq._inputs.padding import padded
 from jaxlsq._inputs.priors import with_priors
 from jaxlsq._inputs.rotations import warn_of_rotations
+from jaxlsq._inputs.search import with_search
 from jaxlsq._inputs.settings import Settings, choose_control, choose_settings, resolve_method
 from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution, with_whole_start
+from jaxlsq._search.settings import Search
 from jaxlsq._solver.control import Control
 
 
@@ -35,6 +37,7 @@ def least_squares(
     loss: str | Callable[..., Any] = "linear",
     f_scale: Any = 1.0,
     loss_axis: int | None = None,
+    search: bool | Search = False,
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
@@ -86,6 +89,8 @@ def least_squares(
         f_scale: The c above: the size of residual at which the loss starts to soften.
         loss_axis: An axis of the residuals, such as that of a point's coordinates. The loss then
             acts on their length along it.
+        search: `True` or a `Search`, to look for the best minimum wherever it is. `x0` then gives
+            the form of the parameters, and is one candidate.
         tol: The relative accuracy wanted. The default is eps^¾ of the dtype.
         max_iterations: The most steps to try. The default is 1,000; five times that with `eq` or
             `ineq`, and twenty times for an optax optimiser.
@@ -119,6 +124,7 @@ def least_squares(
         loss=loss,
         f_scale=f_scale,
         loss_axis=loss_axis,
+        search=search,
         tol=tol,
         max_iterations=max_iterations,
         history=history,
@@ -195,6 +201,7 @@ def prepare(
     constraint_method: Any = None,
     priors: Any = None,
     absolute_sigma: bool = False,
+    search: Any = False,
     tol: Any = None,
     max_iterations: Any = None,
     history: bool = False,
@@ -215,4 +222,5 @@ def prepare(
     settings = choose_settings(problem, method, constraint_method, statistics)
     settings = with_inference(settings, problem, absolute_sigma, intervals)
     control = choose_control(problem, settings, tol, max_iterations, history, verbose)
+    settings, control = with_search(settings, control, problem, search, absolute_sigma)
     return problem, control, settings, partition

@@ -1,6 +1,7 @@
 """The compiled part of a call: solve the flat problem, and shape the answer for the user."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
+from jaxlsq._search.finalists import searched
 from jaxlsq._solver.control import Control
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
@@ -47,7 +49,11 @@ def _new_solver(problem: Problem, control: Control, settings: Settings) -> Solve
         return solution, solution.status < 0
 
     has_light = gains_from_light(problem, control, settings.plan(problem.is_least_squares))
-    return Solver(solve_flat, has_light, work_of(problem), repr(settings))
+    work = work_of(problem)
+    if settings.search is not None:
+        # A search takes thousands of Jacobians, and its fit from the start is seldom an easy one.
+        has_light, work = False, math.inf
+    return Solver(solve_flat, has_light, work, repr(settings))
 
 
 def _on_its_mesh(problem: Problem, control: Control, settings: Settings, light: bool) -> Solution:
@@ -70,7 +76,10 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
         if needs_errors and settings.coverage is None and not settings.by_columns:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
-        result = solve(problem, control, plan)
+        around = settings.search and functools.partial(
+            searched, settings.search, settings.known_noise
+        )
+        result = solve(problem, control, plan._replace(around=around))
         problem = gated(result.differentiable, problem)
         shaped = lambda x: problem.layout.unflatten(problem.expand(x))
         history, stats, intervals, status = result.history, None, None, result.status
@@ -113,6 +122,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             history=history,
             statistics=stats if settings.statistics else None,
             intervals=intervals,
+            search=result.search,
         )
         return with_bounds_marked(solution)
 

@@ -36,6 +36,8 @@ class Plan(NamedTuple):
     afterwards: Callable[[Problem, "Answer"], Any] | None = None
     # Leave out the stages that few fits enter. A fit that needs one ends with a negative status.
     light: bool = False
+    # A search, which solves from several starts and gives the best of those answers.
+    around: Callable[[Problem, Control, "Plan"], "Answer"] | None = None
 
 
 class Answer(NamedTuple):
@@ -51,6 +53,7 @@ class Answer(NamedTuple):
     differentiable: Array
     named: Array | None = None  # as in `Run`
     extra: Any = None  # what `Plan.afterwards` returned
+    search: Any = None  # the report of `Plan.around`
 
 
 def group_size(problem: Problem) -> int:
@@ -86,7 +89,8 @@ def _functions(problem: Problem) -> list[Traced]:
 
 
 def answer(problem: Problem, control: Control, plan: Plan) -> Answer:
-    return each_fit(lambda: _answer(problem, control, plan), group_size(problem))
+    solve = plan.around or _answer
+    return each_fit(lambda: solve(problem, control, plan), group_size(problem))
 
 
 def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:

@@ -19,6 +19,7 @@ from jaxlsq._linear.schur import Schur
 from jaxlsq._linear.sparse.system import FIRST_DAMPING, Sparsity
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
+from jaxlsq._search.settings import Search
 from jaxlsq._solver import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
 from jaxlsq._solver.control import Control
 from jaxlsq._solver.convergence import default_tolerance
@@ -64,6 +65,7 @@ class Settings:
     coverage: Coverage | None = None  # of the statistics, where they come from eliminated groups
     chosen: bytes | None = None  # flags the parameters that the statistics cover, if not all
     by_columns: bool = False  # their covariance comes from a solve for each
+    search: Search | None = None
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method

@@ -12,6 +12,7 @@ from jaxlsq._results import report
 from jaxlsq._results.columns import columns_of
 from jaxlsq._results.export import name_for_export
 from jaxlsq._results.selection import selected
+from jaxlsq._search.record import SearchReport
 from jaxlsq._solver.history import History
 from jaxlsq._statistics.record import Statistics
 
@@ -66,6 +67,7 @@ class Solution:
         history: The `History`, if it was asked for.
         statistics: The `Statistics`, if they were asked for.
         intervals: The `Intervals`, if they were asked for.
+        search: After a search, the `SearchReport` on how sure it is.
     """
 
     x: Any
@@ -79,6 +81,7 @@ class Solution:
     history: History | None = None
     statistics: Statistics | None = None
     intervals: Intervals | None = None
+    search: SearchReport | None = None
 
     # With an index, and without this, Python and NumPy would take a solution for a sequence.
     __iter__ = None
@@ -128,7 +131,7 @@ def with_bounds_marked(solution: Solution) -> Solution:
     return dataclasses.replace(solution, statistics=statistics)
 
 
-name_for_export(Solution, Multipliers, History, Statistics, Intervals)
+name_for_export(Solution, Multipliers, History, Statistics, Intervals, SearchReport)
 _FIELDS = tuple(field.name for field in dataclasses.fields(Solution))
 
 

@@ -13,3 +13,4 @@ class Control:
     max_iterations: Array
     history_rows: int = dataclasses.field(default=0, metadata={"static": True})
     verbose: bool = dataclasses.field(default=False, metadata={"static": True})
+    seed: Array | None = None  # of a search; being data, a new one needs no compile

@@ -1,0 +1,1 @@
+"""The search for the best minimum, where the user has no start."""

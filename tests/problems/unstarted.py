@@ -1,0 +1,135 @@
+"""Families of curves to be fitted with no start, in any units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+
+class Family(NamedTuple):
+    model: Callable  # (parameters, x, xp), where xp is numpy or jax.numpy
+    x: np.ndarray
+    lower: tuple  # the truth is drawn between these
+    upper: tuple
+    units: str  # for each parameter, the powers of the units of x and of y, such as "-1,0"
+    noise: float = 0.03  # as a share of the curve's range
+
+    def draw(self, rng, x_unit=1.0, y_unit=1.0):
+        """x, y and the truth. Where both ends are positive, the truth is uniform by ratio."""
+        lower, upper, share = (
+            np.array(self.lower),
+            np.array(self.upper),
+            rng.random(len(self.lower)),
+        )
+        with np.errstate(all="ignore"):
+            by_ratio = lower * (upper / lower) ** share
+        truth = np.where(lower > 0, by_ratio, lower + (upper - lower) * share)
+        curve = self.model(truth, self.x, np)
+        y = curve + self.noise * np.ptp(curve) * rng.normal(size=len(curve))
+        return self.x * x_unit, y * y_unit, truth * self.scale(x_unit, y_unit)
+
+    def scale(self, x_unit, y_unit):
+        powers = np.array([pair.split(",") for pair in self.units.split()], float)
+        return x_unit ** powers[:, 0] * y_unit ** powers[:, 1]
+
+    def cost_from(self, start, x, y):
+        """The cost that SciPy reaches."""
+        residual = lambda share: (self.model(share * start, x, np) - y) / np.ptp(y)
+        with np.errstate(all="ignore"):
+            fit = scipy.optimize.least_squares(residual, np.ones(len(start)), method="lm")
+        return fit.cost * np.ptp(y) ** 2
+
+
+def sine(p, t, xp):
+    return p[0] * xp.sin(2 * np.pi * p[1] * t + p[2]) + p[3]
+
+
+def damped_cosine(p, t, xp):
+    return p[0] * xp.exp(-t / p[1]) * xp.cos(2 * np.pi * p[2] * t + p[3]) + p[4]
+
+
+def three_gaussians(p, x, xp):
+    peaks = p[:9].reshape(3, 3).T
+    shapes = xp.exp(-0.5 * ((x[:, None] - peaks[1]) / peaks[2]) ** 2)
+    return xp.sum(peaks[0] * shapes, axis=1) + p[9] + p[10] * x
+
+
+def two_decays(p, t, xp):
+    return p[0] * xp.exp(-p[1] * t) + p[2] * xp.exp(-p[3] * t) + p[4]
+
+
+def logistic(p, year, xp):
+    return p[0] / (1 + xp.exp(-p[1] * (year - p[2])))
+
+
+def dip(p, f, xp):
+    return p[0] - p[1] / (1 + (2 * (f - p[2]) / p[3]) ** 2)
+
+
+def dose_response(p, dose, xp):
+    return p[0] + (p[1] - p[0]) / (1 + (p[2] / dose) ** p[3])
+
+
+def planck(p, wavelength, xp):
+    return p[0] / wavelength**5 / xp.expm1(6.626e-34 * 2.998e8 / (wavelength * 1.381e-23 * p[1]))
+
+
+def two_sines(p, t, xp):
+    return p[0] * xp.sin(p[1] * t + p[2]) + p[3] * xp.sin(p[4] * t + p[5])
+
+
+def resonance(p, w, xp):
+    return p[0] / xp.sqrt((p[1] ** 2 - w**2) ** 2 + (p[2] * w) ** 2)
+
+
+_GRID = np.linspace(0, 1, 200)
+# The search's constants were chosen on these, and on NIST's problems.
+TUNED = {
+    "sine": Family(sine, 10 * _GRID, (1, 0.2, -3, -2), (3, 8, 3, 2), "0,1 -1,0 0,0 0,1"),
+    "damped cosine": Family(
+        damped_cosine,
+        20e-6 * _GRID,
+        (1, 3e-6, 1e5, -3, -1),
+        (2, 2e-5, 1.2e6, 3, 1),
+        "0,1 1,0 -1,0 0,0 0,1",
+    ),
+    "three Gaussians": Family(
+        three_gaussians,
+        400 + 400 * _GRID,
+        (2, 440, 4, 2, 560, 4, 2, 660, 4, -1, -2e-3),
+        (6, 540, 20, 6, 640, 20, 6, 760, 20, 1, 2e-3),
+        "0,1 1,0 1,0 " * 3 + "0,1 -1,1",
+    ),
+    "two decays": Family(
+        two_decays,
+        50e-9 * _GRID,
+        (500, 5e8, 300, 5e7, 10),
+        (2000, 2e9, 1000, 1.5e8, 50),
+        "0,1 -1,0 0,1 -1,0 0,1",
+    ),
+    "logistic": Family(
+        logistic, 1950 + 70 * _GRID, (1e6, 0.08, 1965), (1e8, 0.8, 2010), "0,1 -1,0 1,0"
+    ),
+    "dip at 5 GHz": Family(
+        dip,
+        4.999e9 + 2e6 * _GRID,
+        (0.9, 0.3, 4.9992e9, 2e4),
+        (1.1, 0.8, 5.0008e9, 2e5),
+        "0,1 0,1 1,0 1,0",
+    ),
+    "dose and response": Family(
+        dose_response,
+        np.geomspace(1e-10, 1e-4, 24),
+        (1, 80, 3e-9, 0.6),
+        (10, 120, 3e-6, 2.5),
+        "0,1 0,1 1,0 0,0",
+    ),
+    "Planck's law": Family(planck, 2e-7 + 2.8e-6 * _GRID, (1e-17, 2000), (1e-15, 9000), "5,1 -1,0"),
+    "two sines": Family(
+        two_sines, 10 * _GRID, (1, 1, -3, 0.5, 9, -3), (2, 8, 3, 2, 30, 3), "0,1 -1,0 0,0 " * 2
+    ),
+    "resonance": Family(
+        resonance, 100 + 900 * _GRID, (1e3, 200, 8), (1e5, 900, 100), "2,1 1,0 1,0"
+    ),
+}
