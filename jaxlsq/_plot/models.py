@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlsq._inputs.inputs import CALL_FAILURES
 from jaxlsq._results.solution import Multipliers, Solution
-from jaxlsq._scipy.numpy_model import call_through_dispatch
+from jaxlsq._scipy.fitting import differentiable
 from jaxlsq._solver.status import Status
 from jaxlsq._statistics.record import Statistics
 
@@ -27,10 +27,7 @@ def curve_of(model: Callable[..., Any], solution: Solution, x: np.ndarray, y: np
         return gathered
 
     def spread(p: Any, x: np.ndarray) -> Any:
-        try:
-            return model(jnp.asarray(x, dtype), *jnp.ravel(p))
-        except CALL_FAILURES:
-            return call_through_dispatch(model, x, list(jnp.ravel(p)), np.ravel(parameters))
+        return differentiable(model, x, np.ravel(parameters))(jnp.ravel(p))
 
     def misfit(form: Curve) -> float:
         try:

@@ -14,6 +14,11 @@ from jaxlsq._results.solution import Solution
 from jaxlsq._solver.status import Status
 
 
+@jax.tree_util.register_static
+class _Label(str):
+    """A string that is part of a pytree's structure, and so can leave a traced function."""
+
+
 @jit_per_model
 def weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
     return problem.weighted(problem.unknowns(problem.layout.flatten([popt], problem.start.dtype)))
@@ -26,13 +31,19 @@ def _jacobian(problem: Problem, popt: jax.Array) -> tuple[jax.Array, jax.Array]:
         return problem.without_masked_nans(x).objective.residuals[0].jacobian(x)
 
 
-def factors_of_minpack(problem: Problem, popt: np.ndarray) -> dict[str, np.ndarray]:
+def details_of(problem: Problem, popt: jax.Array, with_jacobian: bool) -> dict[str, Any]:
+    """What `infodict` is made from."""
+    if not with_jacobian:
+        return {"fvec": weighted_residuals(problem, popt), "mask": problem.weights.mask}
+    return details_of(problem, popt, False) | {"linearised": _jacobian(problem, popt)}
+
+
+def _factors_of_minpack(mask: Any, residuals: Any, columns: Any) -> dict[str, np.ndarray]:
     """J[:, ipvt] = QR, with Rᵀ at the front of `fjac`, and the first entries of QᵀF in `qtf`."""
     # Imported here, since it would add noticeably to the package's own import time.
     from scipy.linalg import qr
 
-    residuals, columns = map(np.asarray, _jacobian(problem, popt))
-    if (mask := problem.weights.mask) is not None:
+    if mask is not None:
         kept = np.resize(mask, len(residuals))
         residuals, columns = residuals[kept], columns[:, kept]
     q, r, order = qr(columns.T, mode="economic", pivoting=True, check_finite=False)
@@ -50,20 +61,22 @@ def _estimates(solution: Solution, count: int, absolute_sigma: bool) -> tuple[An
 
 
 def traced_results(
-    solution: Solution, count: int, fvec: Any, absolute_sigma: bool
+    solution: Solution, details: Any, way: str, count: int, absolute_sigma: bool
 ) -> tuple[Any, ...]:
     """Nothing can be raised for a traced fit, so a failure is NaN."""
     found = _estimates(solution, count, absolute_sigma)
     popt, pcov = (jnp.where(solution.success, part, jnp.nan) for part in found)
-    if fvec is None:
+    if details is None:
         return popt, pcov
     # A string cannot leave a traced function, so the status stands in for the message.
-    info = {"nfev": solution.iterations + 1, "fvec": fvec}
+    info = {"nfev": solution.iterations + 1, "fvec": details["fvec"]}
+    if way == "host":
+        info["model"] = _Label(way)
     return popt, pcov, info, solution.status, jnp.where(solution.success, 1, 5)
 
 
 def concrete_results(
-    solution: Solution, count: int, fvec: Any, absolute_sigma: bool, like_leastsq: bool
+    solution: Solution, details: Any, way: str, count: int, absolute_sigma: bool, like_leastsq: bool
 ) -> tuple[Any, ...]:
     if solution.status == Status.NON_FINITE and not like_leastsq:
         raise ValueError(f"Residuals are not finite in the initial point. {solution.message}")
@@ -74,6 +87,10 @@ def concrete_results(
         from scipy.optimize import OptimizeWarning
 
         warnings.warn("Covariance of the parameters could not be estimated", OptimizeWarning, 3)
-    if fvec is None:
+    if details is None:
         return popt, pcov
-    return popt, pcov, {"nfev": int(solution.iterations) + 1, "fvec": fvec}, solution.message, 1
+    fvec, mask = details["fvec"], details["mask"]
+    info = {"nfev": int(solution.iterations) + 1, "fvec": fvec if mask is None else fvec[mask]}
+    if "linearised" in details:
+        info |= _factors_of_minpack(mask, *details["linearised"])
+    return popt, pcov, info | {"model": way}, solution.message, 1

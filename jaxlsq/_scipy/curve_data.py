@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
+from jaxlsq._inputs.weighting import checked_mask
 from jaxlsq._layout import namespace
+from jaxlsq._scipy.original import original_of
 
 
 def start_of(f: Callable[..., Any], p0: Any, bounds: tuple[Any, ...]) -> Any:
@@ -42,12 +44,13 @@ def data_of(
     """The data as arrays, with gaps turned into a mask. Any other `xdata` stays as it is."""
     x, y = xdata, _as_numbers(inputs.as_array(ydata), "ydata")
     if isinstance(x, list | tuple | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1:
-        with contextlib.suppress(ValueError):  # a ragged tuple stays a tuple
+        # A ragged tuple stays a tuple, and a column of labels a column.
+        with contextlib.suppress(ValueError, TypeError if hasattr(x, "to_numpy") else ValueError):
             x = _as_numbers(inputs.as_array(x), "xdata")
     if not y.size:
         raise ValueError("ydata must not be empty.")
     y = y.reshape(1) if y.ndim == 0 else y
-    masks = [] if mask is None else [inputs.as_array(mask).astype(bool)]
+    is_masked, mask = mask is not None, None if mask is None else checked_mask(mask)
     arrays = [
         (raw, a) for raw, a in ((xdata, x), (ydata, y)) if isinstance(a, np.ndarray | jax.Array)
     ]
@@ -55,7 +58,7 @@ def data_of(
         if array.dtype.kind not in "fc":
             continue
         absent = np.ma.getmaskarray(raw) if np.ma.is_masked(raw) else None
-        if not is_traced(array) and mask is None:
+        if not is_traced(array) and not is_masked:
             values = np.asarray(array) if absent is None else np.asarray(array)[~absent]
             strict = nan_policy is None if check_finite is None else check_finite
             if strict and not np.all(np.isfinite(values)):
@@ -65,15 +68,51 @@ def data_of(
         if nan_policy == "omit":
             absent = namespace(array).isnan(array)
         if absent is not None and (is_traced(absent) or absent.any()):
-            masks.append(~_for_each_point(absent, y.shape))
-    for other in masks[1:]:
-        masks[0] = masks[0] & other
-    if masks and not is_traced(masks[0]) and not masks[0].any():
+            present = ~_for_each_point(absent, y.shape)
+            mask = present if mask is None else checked_mask(mask, present)
+    if mask is not None and not is_traced(mask) and not mask.any():
         raise ValueError("ydata must not be empty, and every point was left out.")
     if sigma is not None and not np.ma.is_masked(sigma):
         sigma = inputs.as_array(sigma)
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
-    return x, y, sigma, masks[0] if masks else None
+    return x, y, sigma, mask
+
+
+def without_gaps(
+    f: Callable[..., Any], start: Any, xdata: Any, x: Any, y: Any, sigma: Any, mask: Any
+) -> tuple[Any, ...]:
+    """The same five data, less the points that hold NaN if any of `xdata` does.
+
+    A mask leaves the model all of `xdata`, but a model may choke on a NaN or spread it. So such
+    points are taken out, as SciPy takes them, unless the model needs their number unchanged.
+    """
+    data = xdata, x, y, sigma, mask
+    is_known = isinstance(x, np.ndarray) and not is_traced((start, data))
+    if not is_known or x.dtype.kind != "f" or x.shape[-1:] != y.shape or not np.isnan(x).any():
+        return data
+    kept = ~(np.isnan(x).reshape(-1, len(y)).any(axis=0) | np.isnan(y))
+    fewer = xdata[kept] if hasattr(xdata, "to_numpy") else x[..., kept]
+    try:
+        shape = original_of(f, forms_of(fewer, x[..., kept]), np.asarray(start, float)).shape
+    except (ValueError, IndexError):
+        return data
+    if shape != y[kept].shape or np.shape(sigma) not in ((), y.shape, 2 * y.shape):
+        return data
+    sigma = sigma[np.ix_(*[kept] * sigma.ndim)] if np.ndim(sigma) else sigma
+    return fewer, x[..., kept], y[kept], sigma, mask[kept]
+
+
+def forms_of(xdata: Any, x: Any) -> list[Any]:
+    """What the model may expect as its first argument, with SciPy's choice first.
+
+    SciPy makes floats of a list, a tuple or a NumPy array, and passes anything else as it is.
+    """
+    if is_traced(x):
+        return [x]
+    (converted,) = as_floats((x,), np.dtype(np.float64))
+    is_floats = isinstance(xdata, jax.Array) and xdata.dtype.kind in "fc"
+    is_converted = isinstance(xdata, list | tuple | np.ndarray) or is_floats
+    return [converted] if is_converted or xdata is x is converted else [xdata, converted]
 
 
 def _as_numbers(array: Any, name: str) -> Any:

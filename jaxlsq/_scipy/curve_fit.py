@@ -8,22 +8,22 @@ import jax
 import numpy as np
 
 from jaxlsq._api.run import run
-from jaxlsq._arrays import finished, is_traced
+from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
 from jaxlsq._inputs.limits import Sides
-from jaxlsq._inputs.padding import padded
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
 from jaxlsq._scipy import as_scipy, errors_in_x
-from jaxlsq._scipy.curve_data import advice_on_times, as_floats, data_of, start_of
-from jaxlsq._scipy.curve_model import misfit, problem_of_curve
-from jaxlsq._scipy.numpy_model import built_for
+from jaxlsq._scipy.curve_data import advice_on_times, data_of, forms_of, start_of, without_gaps
+from jaxlsq._scipy.curve_model import Curve
+from jaxlsq._scipy.fitting import fit_now, fit_traced
+from jaxlsq._scipy.ways import Way, Ways
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")
 _LIMITS = ("maxfev", "max_nfev")
-_PASSED_ON = ("loss", "f_scale", "fixed", "mask", "eq", "ineq")
+_PASSED_ON = ("loss", "f_scale", "fixed", "eq", "ineq")
 # These steer SciPy's finite differences, scaling and subproblems, and cannot change the minimum.
 _IGNORED = (
     *("Dfun", "col_deriv", "diag", "diff_step", "epsfcn", "factor"),
@@ -50,9 +50,12 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
 
-    Write `f` with `jax.numpy`, or with NumPy and the common functions of `scipy.special`. With
-    concrete data the fit is made in float64 whatever JAX's setting, and a failure raises. Under
-    `jit`, `vmap` or `grad` it follows the inputs' dtype, and a failed fit is NaN.
+    `f` is any function that SciPy's takes. It is traced if it is written with `jax.numpy`, and
+    translated if it is written with NumPy and the translation gives NumPy's values. Otherwise it is
+    called on the host, with central differences, and the fit has no derivative.
+
+    With concrete data the fit is made in float64 whatever JAX's setting, and a failure raises.
+    Under `jit`, `vmap` or `grad` it follows the inputs' dtype, and a failed fit is NaN.
 
     Args:
         f: The model.
@@ -65,7 +68,7 @@ def curve_fit(
         bounds: `(lower, upper)`, or a `scipy.optimize.Bounds`.
         method: SciPy's `"lm"`, `"trf"` and `"dogbox"` all mean this package's default. Any `method`
             of `least_squares` works too.
-        jac: Accepted and not used: JAX supplies the exact Jacobian.
+        jac: Accepted and not used.
         full_output: Whether to return `infodict`, `mesg` and `ier` as well.
         nan_policy: `"raise"`, or `"omit"` to leave out the points that hold NaN.
         sigma_x: The standard deviations of `xdata`, zero where it is exact. The fit is then an
@@ -76,7 +79,8 @@ def curve_fit(
 
     Returns:
         `popt` and `pcov`; with `full_output`, also `infodict` (`nfev`, `fvec` and, where SciPy
-        gives them, `fjac`, `ipvt` and `qtf`), `mesg` and `ier`.
+        gives them, `fjac`, `ipvt` and `qtf`), `mesg` and `ier`. `infodict["model"]` says how `f`
+        was evaluated: `"jax"`, `"translated"` or `"host"`.
 
     Raises:
         ValueError: The data are empty or not finite, or the arguments do not agree.
@@ -93,36 +97,24 @@ def curve_fit(
     if method == "lm" and bounded:
         raise ValueError("Method 'lm' takes no bounds in SciPy. Leave method out, or use 'trf'.")
     x, y, sigma, mask = data_of(xdata, ydata, sigma, kwargs.get("mask"), check_finite, nan_policy)
-    kwargs["mask"] = mask
     if sigma_x is not None:
         sigma_x = errors_in_x.deviations_of(sigma_x, x, y, sigma, mask)
+    elif nan_policy == "omit":
+        xdata, x, y, sigma, mask = without_gaps(f, start, xdata, x, y, sigma, mask)
     like_leastsq = method == "lm" or (method is None and not bounded)
     all_free = kwargs.get("fixed") is None and kwargs.get("eq") is None
     solver = resolve_method("lm" if method in _SCIPY_METHODS else method)
+    options = {key: kwargs[key] for key in _PASSED_ON if key in kwargs}
+    options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "mask": mask}
+    curve = Curve(x, y, start, sigma_x, options)
+    ways = Ways(f, forms_of(xdata, x), curve)
 
-    def build(dtype: Any) -> Problem:
-        options = {key: kwargs[key] for key in _PASSED_ON if key in kwargs}
-        for key in ("eq", "ineq"):
-            if options.get(key) is not None:
-                options[key] = lambda p, *_, constraint=options[key]: constraint(p)
-        options |= {"bounds": Sides(*bounds) if bounded else None, "sigma": sigma, "dtype": dtype}
-        predictors, measured = as_floats((x, y), dtype)
-
-        def problem_for(model: Callable[..., Any]) -> Problem:
-            if sigma_x is None:
-                return problem_of_curve(model, start, predictors, measured, options, model is f)
-            residuals = lambda p, x, y: misfit(model(x, *p), y)
-            return errors_in_x.problem_of(residuals, start, predictors, measured, sigma_x, options)
-
-        problem = built_for(f, problem_for, start)
+    def solve(problem: Problem, way: Way) -> tuple[Solution, Any]:
         points = problem.fun.program.output.as_real().size - (0 if sigma_x is None else x.size)
         if like_leastsq and all_free and len(start) > points:
             raise TypeError(
                 f"The {len(start)} parameters must not outnumber the {points} data points."
             )
-        return problem
-
-    def solve(problem: Problem) -> tuple[Solution, Any]:
         chosen = solver if sigma_x is None else errors_in_x.method_for(problem, solver, len(start))
         settings = choose_settings(problem, chosen, None, statistics=True)
         settings = dataclasses.replace(settings, as_scipy=True)
@@ -131,41 +123,37 @@ def curve_fit(
             coverage = settings.coverage._replace(falls_back=False)
             settings = dataclasses.replace(settings, coverage=coverage)
         tol = min((kwargs[key] for key in _TOLERANCES if kwargs.get(key) is not None), default=None)
+        if way.least_tol and (tol is None or (not is_traced(tol) and 0 <= tol < way.least_tol)):
+            tol = max(way.least_tol, float(np.finfo(problem.parameters.dtype).eps) ** 0.75)
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
         control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))
         solution = run(problem, control, settings)
-        fvec = as_scipy.weighted_residuals(problem, solution.x) if full_output else None
-        return finished((solution, fvec))
+        if not full_output:
+            return solution, None
+        with_jacobian = like_leastsq and sigma_x is None and not is_traced((problem, solution))
+        return solution, as_scipy.details_of(problem, solution.x, with_jacobian)
 
-    if not is_traced((x, y, start, sigma, sigma_x, bounds, kwargs)):
-        with jax.enable_x64(True):
-            problem = build(np.dtype(np.float64))
-            # The model may still close over a traced value.
-            if not is_traced(problem):
-                with jax.core.eval_context():
-                    problem = padded(problem)
-                    solution, fvec = jax.tree.map(np.array, solve(problem))
-                if fvec is not None and problem.weights.mask is not None:
-                    fvec = fvec[problem.weights.mask]
-                if not solution.success and (advice := advice_on_times(xdata)):
-                    raise ValueError(advice)
-                results = as_scipy.concrete_results(
-                    solution, len(start), fvec, absolute_sigma, like_leastsq
-                )
-                if full_output and like_leastsq and sigma_x is None:
-                    with jax.core.eval_context():
-                        results[2].update(as_scipy.factors_of_minpack(problem, solution.x))
-                return results
+    if not is_traced((curve.parts(), kwargs)) and (fitted := fit_now(ways, curve, solve)):
+        if not fitted.solution.success and (advice := advice_on_times(xdata)):
+            raise ValueError(advice)
+        return as_scipy.concrete_results(*fitted, len(start), absolute_sigma, like_leastsq)
     given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
     dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
-    solution, fvec = solve(build(dtype))
-    return as_scipy.traced_results(solution, len(start), fvec, absolute_sigma)
+    fitted = fit_traced(ways, curve, dtype, solve)
+    return as_scipy.traced_results(*fitted, len(start), absolute_sigma)
 
 
 def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:
     if "args" in kwargs:
         raise ValueError("'args' is not supported. Close over the extra values in f.")
-    if unknown := kwargs.keys() - {*_TOLERANCES, *_LIMITS, *_PASSED_ON, *_IGNORED, "verbose"}:
+    if unknown := kwargs.keys() - {
+        *_TOLERANCES,
+        *_LIMITS,
+        *_PASSED_ON,
+        *_IGNORED,
+        "mask",
+        "verbose",
+    }:
         raise TypeError(
             f"curve_fit got unexpected keyword arguments: {', '.join(sorted(unknown))}."
         )

@@ -1,51 +1,72 @@
-"""The model of `curve_fit`, as a problem in its residuals."""
+"""A call of `curve_fit` as a problem in its residuals, for any form of the model."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
 from jaxlsq._inputs.build import build_problem
+from jaxlsq._inputs.limits import Sides
+from jaxlsq._layout import namespace
 from jaxlsq._problem.problem import Problem
+from jaxlsq._scipy import errors_in_x
+from jaxlsq._scipy.curve_data import as_floats
 
 
-def problem_of_curve(
-    f: Callable[..., Any], start: Any, x: Any, y: Any, options: dict[str, Any], is_plain: bool
-) -> Problem:
-    """`xdata` is traced if the model allows, since new values of it then never compile again.
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """All that defines the problem but the model."""
 
-    A model that is not plain JAX code keeps `xdata` as it is, so that NumPy can work on it.
-    """
+    x: Any
+    y: Any
+    start: Any
+    sigma_x: Any
+    options: dict[str, Any]  # those of `least_squares`
 
-    def build(residuals: Callable[..., Any], **args: Any) -> Problem:
-        names = {"start_name": "p0", "arg_names": tuple(args)}
-        return build_problem(residuals, start, tuple(args.values()), **names, **options)
+    def parts(self) -> tuple[Any, ...]:
+        return self.x, self.y, self.start, self.sigma_x, self.options
 
-    def with_values(p: Any, y: Any) -> Any:
-        # What does not depend on the parameters is computed at once, so the model may branch on it.
-        with jax.ensure_compile_time_eval():
-            model = f(x, *p)
-        return misfit(model, y)
+    def problem(self, model: Callable[..., Any], dtype: np.dtype, takes_x: bool) -> Problem:
+        """Unless `model(x, *params)` `takes_x` as traced data, it is given the values."""
+        options = self.options | {"dtype": dtype}
+        for key in ("eq", "ineq"):
+            if options.get(key) is not None:
+                options[key] = lambda p, *_, constraint=options[key]: constraint(p)
+        x, y = as_floats((self.x, self.y), dtype)
+        residuals = lambda p, x, y: misfit(model(x, *p), y)
+        if self.sigma_x is not None:
+            return errors_in_x.problem_of(residuals, self.start, x, y, self.sigma_x, options)
+        options["start_name"] = "p0"
+        if takes_x:
+            names = ("xdata", "ydata")
+            return build_problem(residuals, self.start, (x, y), arg_names=names, **options)
+        of_y = lambda p, y: residuals(p, x, y)
+        return build_problem(of_y, self.start, (y,), arg_names=("ydata",), **options)
 
-    if not is_plain:
-        return build(lambda p, y: misfit(f(x, *p), y), ydata=y)
-    try:
-        return build(lambda p, x, y: misfit(f(x, *p), y), xdata=x, ydata=y)
-    except (TypeError, IndexError, AttributeError) as error:
-        if is_traced(x) or not inputs.float_types(x):
-            raise
-        failure = error
-    try:
-        return build(with_values, ydata=y)
-    except AttributeError:
-        # The model wants a JAX array, so the first error is the one that tells its real fault.
-        raise failure from failure.__cause__
+    def sides(self) -> tuple[Any, Any]:
+        """The least and the greatest value of each parameter. Both are the start if it is fixed."""
+        fixed = self.options.get("fixed")
+        fixed = inputs.as_array(False if fixed is None else fixed)
+        xp = namespace((self.start, fixed, self.options.get("bounds")))
+        sides = self.options.get("bounds") or Sides(-np.inf, np.inf)
+        # Bounds or flags of the wrong size are refused when the problem is built.
+        sized = lambda given: xp.resize(given, len(self.start))
+        lower, upper = (xp.where(sized(fixed), self.start, sized(side)) for side in sides)
+        return lower, upper
+
+    def counted(self) -> Any:
+        """Flags for the points that count, shaped like `y`."""
+        mask = self.options.get("mask")
+        if mask is None or np.shape(mask) != self.y.shape:
+            return np.ones(self.y.shape, bool)
+        return mask != 0
 
 
-def misfit(model: Any, y: Any) -> Any:
+def misfit(model: Any, y: Any) -> jax.Array:
     model = jnp.asarray(model)
     if y.size == 1 and model.size > 1:
         return model - y.reshape(())

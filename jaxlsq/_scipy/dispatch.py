@@ -2,10 +2,14 @@
 
 NumPy offers each call to its arguments through `__array_ufunc__` and `__array_function__`, and the
 ufuncs of `scipy.special` do the same. A model that is written with them can so be traced unchanged.
+
+JAX's functions are not always NumPy's, and a write here reaches no view of its array. So the result
+is only a candidate, to be compared with NumPy's own value.
 """
 
 import contextvars
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,6 +19,9 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
+from jaxlsq._arrays import is_traced
+from jaxlsq._scipy.original import copied
+
 # `np.array` and the methods of NumPy's own arrays offer no dispatch. They are given an array of
 # objects, in which each entry is traced by itself. More entries than this would compile slowly.
 _MOST_OBJECTS = 32
@@ -23,10 +30,24 @@ _TAKE_LISTS = frozenset(
     "block column_stack concat concatenate dstack hstack multi_dot select stack vstack".split()
 )
 _SAME_AS_NUMPY = ("cbrt", "exp2", "expm1", "log1p")
-_IN_PLACE_METHODS = ("fill", "partition", "put", "resize", "sort")
+# A Python loop over the data is given up after this many operations, which could not be compiled.
+_MOST_OPERATIONS = 5000
 
-# The operations of the model that have written into an array.
-writes: contextvars.ContextVar[list[str]] = contextvars.ContextVar("writes")
+_operations: contextvars.ContextVar[Iterator[int]] = contextvars.ContextVar("operations")
+
+
+def translated(f: Callable[..., Any], x: Any, *params: Any) -> jax.Array:
+    """`f(x, *params)`, with JAX's functions in place of NumPy's."""
+
+    def own(leaf: Any) -> Any:
+        is_known = isinstance(leaf, jax.Array) and not is_traced(leaf)
+        return wrapped(np.array(leaf) if is_known else copied(leaf))
+
+    token = _operations.set(itertools.count())
+    try:
+        return jnp.asarray(as_array(f(jax.tree.map(own, x), *map(wrapped, params))))
+    finally:
+        _operations.reset(token)
 
 
 class DispatchArray:
@@ -45,7 +66,7 @@ class DispatchArray:
             raise TypeError(f"{ufunc.__name__} cannot write its result in that way")
         counterpart = lambda: getattr(_counterpart_of_ufunc(ufunc), method)
         result = _call(getattr(ufunc, method), counterpart, inputs, options)
-        return result if target is None else _written(target, result, ufunc.__name__)
+        return result if target is None else _written(target, result)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function is np.piecewise:
@@ -74,8 +95,6 @@ class DispatchArray:
             return functools.partial(getattr(np, name), self)
         if not callable(attribute := getattr(self._value, name)):
             return wrapped(attribute)
-        if name in _IN_PLACE_METHODS:
-            writes.get([]).append(name)
         method = lambda array, *args, **options: getattr(array, name)(*args, **options)
         in_jax = lambda array, *args, **options: method(jnp.asarray(array), *args, **options)
         return lambda *args, **options: _call(method, lambda: in_jax, (self, *args), options)
@@ -85,7 +104,6 @@ class DispatchArray:
         return wrapped((jnp.asarray(value) if _holds_jax(index) else value)[index])
 
     def __setitem__(self, index: Any, new: Any) -> None:
-        writes.get([]).append("an assignment")
         value, index, new = self._value, _as_index(index), as_array(new)
         if not _holds_jax((value, index, new)):
             value[index] = new
@@ -123,7 +141,7 @@ def _define_operators() -> None:
         return lambda self, other: forward(function)(other, self)
 
     def in_place(function: Any) -> Callable[..., Any]:
-        return lambda self, other: _written(self, forward(function)(self, other), "an assignment")
+        return lambda self, other: _written(self, forward(function)(self, other))
 
     for name in "abs eq ge gt invert le lt ne neg pos".split():
         setattr(DispatchArray, f"__{name}__", forward(getattr(operator, name)))
@@ -179,19 +197,19 @@ def _call(original: Any, counterpart: Callable[[], Any], args: Any, options: dic
     args, options = _unwrapped(args), {key: _unwrapped(value) for key, value in options.items()}
     if not _holds_jax((args, list(options.values()))):
         return wrapped(original(*args, **options))
+    if next(_operations.get(itertools.count())) > _MOST_OPERATIONS:
+        raise TypeError("a Python loop makes too many operations to compile")
     if getattr(original, "__name__", "") not in _TAKE_LISTS:
         is_numbers = lambda arg: type(arg) is list or (type(arg) is tuple and _holds_jax(arg))
         args = [as_array(arg) if is_numbers(arg) else arg for arg in args]
     return wrapped(counterpart()(*args, **options))
 
 
-def _written(target: Any, result: Any, name: str) -> Any:
+def _written(target: Any, result: Any) -> Any:
     """The result of `target += …`. A number, or an array of NumPy's own, is left as it was."""
-    if np.ndim(_unwrapped(target)):
-        writes.get([]).append(name)
-        if isinstance(target, DispatchArray):
-            target._value = _unwrapped(result)
-            return target
+    if isinstance(target, DispatchArray) and np.ndim(target._value):
+        target._value = _unwrapped(result)
+        return target
     return result
 
 

@@ -219,8 +219,8 @@ def test_curve_fit_of_models_that_need_the_values_of_xdata():
     expected = scipy.optimize.curve_fit(model(np), T, Y)
     for ours, theirs in zip(curve_fit(model(jnp), T, Y), expected, strict=True):
         assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
-    with pytest.raises(TypeError, match="jnp.where"):
-        curve_fit(lambda x, a: x.at[0].set(1) if a > 0 else x, T, Y)
+    with pytest.raises(TypeError, match="closes over.*jnp.where"):
+        jax.grad(lambda c: curve_fit(lambda x, a: c * x if a > 0 else x, T, Y)[0][0])(1.0)
 
 
 @pytest.mark.collection
