@@ -37,21 +37,31 @@ def is_eager() -> bool:
         return bool(state == core.get_opaque_trace_state())
 
 
-def known_values(leaf: Any) -> Any:
-    """The array that a leaf stands for, as under `vmap` or `grad` with no `jit`; or None.
+def known_values(tree: Any) -> Any:
+    """The arrays that tracers stand for under `vmap` or `grad`, with any batch axes; or None.
 
-    JAX has no function for this, so a tracer that keeps its value some other way gives None.
+    Inside `jit` or `shard_map` there are none.
     """
-    while isinstance(leaf, jax.core.Tracer):
-        leaf = getattr(leaf, "primal", getattr(leaf, "val", None))
-    return leaf if hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex) else None
+    if is_traced(tree) and not is_being_staged():
+        tree = lax.stop_gradient(tree)
+    if not is_traced(tree) or is_being_staged():
+        return None if is_traced(tree) else tree
+    found, look = [None], jax.custom_batching.custom_vmap(lambda tree: ())
+
+    @look.def_vmap
+    def with_the_whole_batch(size: int, is_batched: Any, batch: Any) -> Any:
+        found.append(known_values(batch))
+        return (), ()
+
+    look(tree)
+    return found[-1]
 
 
 def finished(result: T) -> T:
     """Wait for a result. Until it is ready JAX reads NumPy inputs, which their owner may refill."""
-    for leaf in jax.tree.leaves(result):
-        if isinstance(array := known_values(leaf), jax.Array):
-            array.block_until_ready()
+    jax.block_until_ready(
+        known_values([a for a in jax.tree.leaves(result) if isinstance(a, Array)])
+    )
     return result
 
 

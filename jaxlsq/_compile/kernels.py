@@ -32,11 +32,11 @@ from jaxlsq._tracing.jaxprs import (
     as_function,
     bind,
     inputs_of,
-    is_recognised,
     jaxpr_of,
     read,
     variables,
 )
+from jaxlsq._tracing.traits import is_recognised
 
 # Larger arrays leave the cache, and are better shared among the cores, as XLA does by itself.
 _LARGEST_ARRAY = 2**16

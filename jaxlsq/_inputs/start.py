@@ -52,10 +52,8 @@ def _is_floating_array(leaf: Any) -> bool:
     return is_array and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def of_fitted_part(function: Any, partition: Partition, x0: Any) -> Callable[..., Any] | None:
+def of_fitted_part(function: Any, partition: Partition, x0: Any) -> Callable[..., Any]:
     """A function of the whole start, as a function of its fitted leaves."""
-    if function is None:
-        return None
 
     def call(part: Any, *args: Any) -> Any:
         return function(partition.whole(part, x0), *args)

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxlsq._layout import Layout
 from jaxlsq._linalg.dense import LARGEST_INLINE
-from jaxlsq._problem.tables import MOST_COLUMNS, views_of
-from jaxlsq._tracing.jaxprs import jaxpr_of
+from jaxlsq._problem.tables import MOST_COLUMNS
+from jaxlsq._tracing.parameters import parameter_views
 from jaxlsq._tracing.traced import Program, Traced, once_per_program
 
 # The reduced system is dense, and at this size its factorisation takes a tenth of a second.
@@ -46,32 +46,25 @@ class Groups:
         return f"Groups({self.own.shape}, {[table.shape for table in self.shared]})"
 
 
+@once_per_program
 def find_groups(program: Program, layout: Layout, insist: bool) -> Groups | None:
     """With `insist`, the likeliest candidate stands even if all of them fail the trial."""
-    known = _found(program)
-    if (layout, insist) not in known:
-        candidates = [] if any(layout.complex) else _candidates(program, layout)
-        runs = list(map(_trial(program, layout), candidates)) if candidates else []
-        passed = [table for table, run in zip(candidates, runs, strict=True) if run is not None]
-        groups = _arranged(passed, layout.size, program.output.size, insist)
-        if groups is None and insist:
-            groups = _arranged(candidates, layout.size, program.output.size, insist)
-        if groups is not None:
-            run = next(run for t, run in zip(candidates, runs, strict=True) if t is groups.own)
-            groups = dataclasses.replace(groups, run=run or 0)
-        known[layout, insist] = groups
-    return known[layout, insist]
-
-
-@once_per_program
-def _found(program: Program) -> dict[tuple[Layout, bool], Groups | None]:
-    return {}
+    candidates = [] if any(layout.complex) else _candidates(program, layout)
+    runs = list(map(_trial(program, layout), candidates)) if candidates else []
+    passed = [table for table, run in zip(candidates, runs, strict=True) if run is not None]
+    groups = _arranged(passed, layout.size, program.output.size, insist)
+    if groups is None and insist:
+        groups = _arranged(candidates, layout.size, program.output.size, insist)
+    if groups is None:
+        return None
+    run = next(run for table, run in zip(candidates, runs, strict=True) if table is groups.own)
+    return dataclasses.replace(groups, run=run or 0)
 
 
 def _candidates(program: Program, layout: Layout) -> list[np.ndarray]:
     """For each length, the arrays of parameters that have an axis of it, side by side."""
     by_length: dict[int, list[np.ndarray]] = {}
-    for view in views_of(jaxpr_of(program.closed), layout):
+    for view in parameter_views(program.graph, program.parameter_count).values():
         for axis, length in enumerate(view.shape):
             if length > 1 and 0 < view.size <= LARGEST_INLINE * length:
                 table = np.moveaxis(view, axis, 0).reshape(length, -1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._arrays import Function, epsilon, is_inexact, largest
+from jaxlsq._arrays import Function
 from jaxlsq._layout import Layout
 from jaxlsq._linalg.blocks import Tables
 from jaxlsq._linalg.box import Box
@@ -19,10 +19,9 @@ from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.priors import Priors
 from jaxlsq._problem.tables import guess_tables
-from jaxlsq._problem.weights import Weights, stand_in_for_masked
-from jaxlsq._tracing.jaxprs import jaxpr_of
-from jaxlsq._tracing.linearity import linear_parameters
-from jaxlsq._tracing.reading import entries_read
+from jaxlsq._problem.weights import Weights
+from jaxlsq._tracing.graph import inline
+from jaxlsq._tracing.parameters import linear_parameters, parameters_read
 from jaxlsq._tracing.traced import MOST_SEPARATE_COLUMNS, Modes, Traced
 
 
@@ -46,6 +45,7 @@ class Problem:
     ineq: Traced | None = None
     weights: Weights = Weights()
     masks_only_padding: bool = _static(False)  # whose rows are copies of one that counts
+    guards_reverse_mode: bool = _static(False)  # against the data under the mask
     loss: str = _static("linear")
     own_loss: Traced | None = None  # the user's ρ, in place of a named one
     f_scale: Array | None = None  # None for the linear loss
@@ -107,11 +107,7 @@ class Problem:
     @property
     def operators(self) -> Operators:
         own = None if self.preconditioner is None else self._precondition
-        indices = (
-            guess_tables(jaxpr_of(self.fun.program.closed), self.layout)
-            if self.is_least_squares
-            else []
-        )
+        indices = guess_tables(self.fun.program, self.layout) if self.is_least_squares else []
         size, kept = len(self.parameters), self.unknowns(np.arange(len(self.parameters)))
         places = np.full(size, len(kept))
         places[kept] = np.arange(len(kept))
@@ -149,17 +145,25 @@ class Problem:
     def unread(self) -> np.ndarray:
         """A flag for each unknown that none of the functions reads."""
         programs = [part.program for part in (self.fun, self.eq, self.ineq) if part is not None]
-        reads = (entries_read(jaxpr_of(each.closed), each.parameter_count) for each in programs)
-        read = [np.any(flags, axis=0) for flags in zip(*reads, strict=True)]
+        read = np.any([parameters_read(p.graph, p.parameter_count) for p in programs], axis=0)
         has_prior = np.isin(
             np.arange(len(self.parameters)), self.priors.places if self.priors else ()
         )
-        return ~self.unknowns(self.layout.for_each_entry(read, bool) | has_prior)
+        return ~self.unknowns(read[self._entries()] | has_prior)
 
     @property
     def linear(self) -> np.ndarray:
         """A flag for each unknown that enters the function linearly."""
-        return self.unknowns(linear_parameters(self.fun.program.closed, self.layout))
+        program, entries = self.fun.program, self._entries()
+        free = np.isin(np.arange(self.layout.as_real().size), self.unknowns(entries))
+        graph = inline(program.closed, keep_custom_rules=False)
+        linear = linear_parameters(graph, program.parameter_count, free)
+        return self.unknowns(linear[entries])
+
+    def _entries(self) -> np.ndarray:
+        """For each flat parameter, its entry in the leaves. A complex entry has two parameters."""
+        numbers: Any = np.arange(self.layout.as_real().size)
+        return self.layout.for_each_entry(self.layout.as_real().leaves(numbers), int)
 
     @property
     def counted(self) -> Array:
@@ -170,7 +174,10 @@ class Problem:
         """The masked and weighted residuals, complex if the user's are."""
         output = self.fun.program.output
         dtype = jnp.result_type(x, 1j) if any(output.complex) else x.dtype
-        return self.weights.apply(self._flat(self.fun, x, output.as_real(), dtype))
+        layout, mask = output.as_real(), self.weights.mask
+        masks = layout.leaves(mask) if self.guards_reverse_mode and mask is not None else ()
+        leaves = self.fun(self.layout.leaves(self.expand(x)), masks)
+        return self.weights.apply(jnp.asarray(layout.flatten(leaves, dtype)))
 
     def residuals(self, x: Array) -> Array:
         return _as_real(self.softened(self.weighted(x)))
@@ -219,12 +226,12 @@ class Problem:
         leaves = self.preconditioner([leaf for part in full for leaf in self.layout.leaves(part)])
         return self.unknowns(self.layout.flatten(leaves, x.dtype))
 
-    def _flat(self, traced: Traced, x: Array, layout: Layout, dtype: Any) -> Array:
-        leaves = traced(self.layout.leaves(self.expand(x)))
-        return jnp.asarray(layout.flatten(leaves, dtype))
-
     def plain_term(self, traced: Traced) -> Term:
-        return self._term(traced, lambda x: self._flat(traced, x, traced.program.output, x.dtype))
+        def flat(x: Array) -> Array:
+            leaves = traced(self.layout.leaves(self.expand(x)))
+            return jnp.asarray(traced.program.output.flatten(leaves, x.dtype))
+
+        return self._term(traced, flat)
 
     def _term(self, traced: Traced, function: Function) -> Term:
         program = traced.program
@@ -232,31 +239,11 @@ class Problem:
         return Term(function, program.modes, equations, program.is_light, program.length_of_columns)
 
     def without_masked_nans(self, x: Array) -> "Problem":
-        """The same problem, made safe for reverse mode.
-
-        A mask hides a NaN from forward mode, but reverse mode multiplies it by zero and keeps it.
-        So masked data get finite stand-ins, provided that no residual which counts notices.
-        """
-        mask = self.weights.mask
-        if mask is None or self.masks_only_padding:
-            return self
-        expected, chosen = self.weighted(x), self.fun.operands
-        shapes = self.fun.program.output.shapes
-        for whole_rows in (False, True):
-            operands = tuple(
-                stand_in_for_masked(operand, mask, shapes, whole_rows) for operand in chosen
-            )
-            change = largest(self._with_operands(operands).weighted(x) - expected)
-            # The two are compiled apart, and so may round differently.
-            harmless = change <= epsilon(x) ** 0.5 * largest(expected)
-            chosen = tuple(
-                jnp.where(harmless, new, old) if is_inexact(old) and new is not old else old
-                for new, old in zip(operands, chosen, strict=True)
-            )
-        return self._with_operands(chosen)
-
-    def _with_operands(self, operands: tuple[Any, ...]) -> "Problem":
-        return dataclasses.replace(self, fun=dataclasses.replace(self.fun, operands=operands))
+        """The same problem, in which a NaN under the mask cannot reach reverse mode."""
+        is_exposed = self.weights.mask is not None and not self.masks_only_padding
+        return dataclasses.replace(
+            self, guards_reverse_mode=is_exposed and self.fun.program.modes.reverse
+        )
 
 
 def _as_real(values: Array) -> Array:

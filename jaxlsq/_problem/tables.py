@@ -5,24 +5,23 @@ row is a block. The guess costs nothing and needs no concrete data, and it is ch
 """
 
 import collections
-from typing import Any
 
 import numpy as np
-from jax.extend import core
 
 from jaxlsq._layout import Layout
 from jaxlsq._linalg.dense import LARGEST_INLINE
-from jaxlsq._tracing.jaxprs import indexed, jaxpr_of
+from jaxlsq._tracing.parameters import parameter_views
+from jaxlsq._tracing.traced import Program
 
 # Each column of the tables costs one pass, and one stored number a residual.
 MOST_COLUMNS = 48
 
 
-def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
+def guess_tables(program: Program, layout: Layout) -> list[np.ndarray]:
     """Tables of flat indices that hold each parameter once, or none if there is no sign of any."""
     if any(layout.complex):
         return []
-    views = views_of(jaxpr, layout)
+    views = parameter_views(program.graph, program.parameter_count).values()
     taken = np.zeros(layout.size, bool)
     by_length = collections.defaultdict(list)
     # Matrices first. A vector then joins the table of its length, as a focal length does a pose.
@@ -42,26 +41,3 @@ def guess_tables(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
     if tables and rest.size:
         tables.append(rest[None, :] if rest.size <= LARGEST_INLINE else rest[:, None])
     return tables if sum(table.shape[1] for table in tables) <= MOST_COLUMNS else []
-
-
-def views_of(jaxpr: Any, layout: Layout) -> list[np.ndarray]:
-    """The flat indices of each leaf, and of each slice or reshaping that the function takes."""
-    views = [np.asarray(leaf) for leaf in layout.leaves(np.arange(layout.size))]  # type: ignore[arg-type]
-    _follow(jaxpr, dict(zip(jaxpr.invars, views, strict=False)), views)
-    return views
-
-
-def _follow(jaxpr: Any, known: dict[Any, np.ndarray], views: list[np.ndarray]) -> None:
-    """Track the indices through slices and reshapes, and add each view that the function takes."""
-    for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        given = [
-            None if isinstance(atom, core.Literal) else known.get(atom) for atom in equation.invars
-        ]
-        if name == "jit":
-            inner = jaxpr_of(params["jaxpr"])
-            pairs = zip(inner.invars, given, strict=True)
-            _follow(inner, {variable: view for variable, view in pairs if view is not None}, views)
-        if given and given[0] is not None and (results := indexed(equation, given[0])):
-            known.update(zip(equation.outvars, results, strict=True))
-            views += results

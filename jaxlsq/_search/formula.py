@@ -15,8 +15,10 @@ from jax import Array
 
 from jaxlsq._arrays import vary_like
 from jaxlsq._problem.problem import Problem
-from jaxlsq._tracing.inlining import ELEMENTWISE, Inlined, Step, inline
-from jaxlsq._tracing.jaxprs import bind, called_by, indexed
+from jaxlsq._tracing.graph import Graph, Step, inline
+from jaxlsq._tracing.jaxprs import bind, called_by
+from jaxlsq._tracing.moves import moved
+from jaxlsq._tracing.traits import Trait
 
 # A deeper formula is an unrolled iteration, whose scales are plain from its first steps.
 _DEEPEST = 24
@@ -84,7 +86,7 @@ class Formulas:
 
     def __init__(self, problem: Problem) -> None:
         program, count = problem.fun.program, len(problem.parameters)
-        self.function = inline(program.closed)
+        self.function = program.graph
         self.nodes: list[Node] = []
         unknowns = problem.unknowns(np.arange(count))
         self.fixed = np.setdiff1d(np.arange(count), unknowns)
@@ -102,7 +104,7 @@ class Formulas:
         self.given = [node for nodes in given for node in nodes.flat if node.name == "data"]
         self._read(self.function, values + given)
 
-    def _read(self, function: Inlined, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    def _read(self, function: Graph, inputs: list[np.ndarray]) -> list[np.ndarray]:
         # Only the outermost program can be run in part, to compute an array from the data.
         data = self._data if function is self.function else lambda value: _opaque([])
         values = dict(enumerate(inputs))
@@ -122,7 +124,7 @@ class Formulas:
         equation, name, params = step.equation, step.name, step.equation.params
         if (inner := called_by(equation)) is not None:
             return self._read(inline(inner), operands)
-        if name in ELEMENTWISE and np.broadcast(*operands).size <= _MOST_ENTRIES:
+        if Trait.ELEMENTWISE in step.traits and np.broadcast(*operands).size <= _MOST_ENTRIES:
             nodes = np.asarray(np.frompyfunc(applied, 1 + len(operands), 1)(equation, *operands))
             self.nodes += [node for node in nodes.flat if node.operands]
             return [nodes]
@@ -145,7 +147,7 @@ class Formulas:
         if name in ("concatenate", "stack"):
             whole = [np.ravel(nodes) for nodes in operands]
             return [np.concatenate(whole)] if len(shape) == 1 else None
-        return indexed(equation, first)
+        return moved(step, [first]) if Trait.VIEW in step.traits else None
 
     def _data(self, value: int) -> np.ndarray:
         """A node for an array, or for each of its columns if those may meet different unknowns."""

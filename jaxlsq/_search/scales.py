@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxlsq._problem.problem import Problem
 from jaxlsq._search.formula import Formulas, Node
-from jaxlsq._tracing.inlining import steps_towards
 from jaxlsq._tracing.jaxprs import bind
 
 # This many entries show an array's range well enough, and keep the table in a CPU's cache.
@@ -67,7 +66,7 @@ def scales_of(problem: Problem, formulas: Formulas, arrays: Sequence[Node]) -> S
     function, dtype = formulas.function, problem.parameters.dtype
     values = dict(enumerate(problem.fun.operands, problem.fun.program.parameter_count))
     values |= function.constants
-    needed = steps_towards(function.steps, [node.detail[0] for node in arrays])
+    needed = function.towards(node.detail[0] for node in arrays).steps
     for step in (step for step in needed if all(value in values for value in step.inputs)):
         if not step.equation.effects:
             results = bind(step.equation, [values[value] for value in step.inputs])

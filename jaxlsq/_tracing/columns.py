@@ -16,20 +16,13 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxlsq._arrays import Function, vary_like
-from jaxlsq._tracing.jaxprs import (
-    inputs_of,
-    is_recognised,
-    jaxpr_of,
-    read,
-    terms_of_product,
-    variables,
-)
-from jaxlsq._tracing.tangents import apply, filled
+from jaxlsq._tracing.graph import inline
+from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
+from jaxlsq._tracing.tangents import dense, push_forward
+from jaxlsq._tracing.traits import Trait, primitives_with
 
-# XLA does not fuse these into a sum over the rows, so a copy for each column would gain nothing.
-UNFUSABLE = frozenset(
-    {"while", "scan", "cond", "dot_general", "conv_general_dilated", "fft", "cumsum"}
-)
+# A copy of these for each column would gain nothing.
+UNFUSABLE = primitives_with(Trait.UNFUSABLE)
 # Products this short, as with a rotation in homogeneous coordinates, are no work for a library.
 GEOMETRIC_PRODUCT = 4
 
@@ -38,11 +31,11 @@ def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
     """`function(x)`, and its derivative by each entry of x in turn."""
     value, push = jax.linearize(function, x)
     linear, shapes = jax.make_jaxpr(push, return_shape=True)(x)
-    structure = jax.tree.structure(shapes)
+    graph, structure = inline(linear), jax.tree.structure(shapes)
 
     def along(unit: np.ndarray) -> Any:
-        images = _push(linear, [unit], [True])
-        return jax.tree.unflatten(structure, map(filled, images, linear.out_avals))
+        images = push_forward(graph, unit)
+        return jax.tree.unflatten(structure, map(dense, images, linear.out_avals))
 
     return value, [along(unit) for unit in np.eye(len(x), dtype=x.dtype)]
 
@@ -50,13 +43,13 @@ def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
 def second_derivatives(function: Function, x: Array) -> tuple[Array, list[Array], dict[Any, Array]]:
     """The value, the columns, and ∂²F/∂xᵢ∂xⱼ under each (i, j) with j ≤ i unless it is zero."""
     (value, columns), push = jax.linearize(lambda x: partial_derivatives(function, x), x)
-    linear, entries = jax.make_jaxpr(lambda unit: push(unit)[1])(x), {}
+    graph, entries = inline(jax.make_jaxpr(lambda unit: push(unit)[1])(x)), {}
     # JAX writes out the zeros for a column that is constant.
-    moving = _depending_on_input(jaxpr_of(linear))
+    moving = graph.depending_on([0])
     for j, unit in enumerate(np.eye(len(x), dtype=x.dtype)):
-        for i, image in enumerate(_push(linear, [unit], [True], first_result=j), j):
-            if image is not None and moving[i]:
-                entries[i, j] = filled(image, linear.out_avals[i])
+        for i, image in enumerate(push_forward(graph.towards(graph.outputs[j:]), unit), j):
+            if image is not None and graph.outputs[i] in moving:
+                entries[i, j] = dense(image, graph.types[graph.outputs[i]])
     return value, columns, entries
 
 
@@ -90,42 +83,3 @@ def _unfusable_in(equations: Sequence[Any]) -> int:
         count += name in UNFUSABLE and not is_geometric
         count += sum(_unfusable_in(inner.eqns) for inner in core.jaxprs_in_params(equation.params))
     return count
-
-
-def _push(
-    closed: Any, args: Sequence[Any], is_tangent: Sequence[bool], first_result: int = 0
-) -> list[Any]:
-    """Evaluate a function that is linear in its tangents, which have the forms of `apply`."""
-    jaxpr = jaxpr_of(closed)
-    values, results = inputs_of(closed, args), jaxpr.outvars[first_result:]
-    tangents = {variable for variable, flag in zip(jaxpr.invars, is_tangent, strict=True) if flag}
-    for equation in _needed_for(results, jaxpr.eqns):
-        given = read(values, equation.invars)
-        flags = [not isinstance(a, core.Literal) and a in tangents for a in equation.invars]
-        if any(flags):
-            tangents.update(equation.outvars)
-        with equation.ctx.manager:  # this holds the mesh for which it was traced
-            if equation.primitive.name == "jit" and is_recognised(equation):
-                found = _push(equation.params["jaxpr"], given, flags)
-            else:
-                found = apply(equation, given, flags)
-        values.update(zip(equation.outvars, found, strict=True))
-    return read(values, results)
-
-
-def _depending_on_input(jaxpr: Any) -> list[bool]:
-    """A flag for each result."""
-    found = set(jaxpr.invars)
-    for equation in jaxpr.eqns:
-        if not found.isdisjoint(variables(equation.invars)):
-            found.update(equation.outvars)
-    return [not found.isdisjoint(variables([result])) for result in jaxpr.outvars]
-
-
-def _needed_for(results: Sequence[Any], equations: Sequence[Any]) -> list[Any]:
-    needed, kept = set(variables(results)), []
-    for equation in reversed(equations):
-        if equation.effects or not needed.isdisjoint(equation.outvars):
-            needed.update(variables(equation.invars))
-            kept.append(equation)
-    return kept[::-1]

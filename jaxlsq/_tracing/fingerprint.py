@@ -8,9 +8,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
+from jaxlsq._tracing.traits import Trait, primitives_with
 
-# These primitives hold their derivative rules as closures that are new on every trace.
-CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_lin"})
+CUSTOM_RULES = primitives_with(Trait.CUSTOM_RULE)
 
 
 class Fingerprinter:

@@ -12,17 +12,13 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._tracing.jaxprs import is_recognised, jaxpr_of
+from jaxlsq._tracing.jaxprs import jaxpr_of
+from jaxlsq._tracing.traits import Trait, traits_of
 
 # Shorter traces compile quickly as they are.
 _SHORTEST = 150
 # These are known to depend on nothing but their operands and parameters.
-_PURE = frozenset(
-    """
-    abs add broadcast_in_dim convert_element_type cos div dynamic_slice exp gather integer_pow log
-    mul neg pow reshape rsqrt sin slice split sqrt square squeeze sub tanh unstack
-    """.split()
-)
+_PURE = Trait.ELEMENTWISE | Trait.MOVE | Trait.INDEXED
 
 
 def without_repeats(closed: Any) -> Any:
@@ -43,7 +39,7 @@ def without_repeats(closed: Any) -> Any:
         if equation.primitive.name == "jit":
             params = params | {"jaxpr": inner(params["jaxpr"])}
         equation = equation.replace(invars=renamed(equation.invars), params=params)
-        if is_long and equation.primitive.name in _PURE and is_recognised(equation):
+        if is_long and traits_of(equation) & _PURE:
             results = first.setdefault(_key(equation), equation.outvars)
             if results is not equation.outvars:
                 replaced.update(zip(equation.outvars, results, strict=True))

@@ -1,9 +1,9 @@
 """Proving from its trace that each row of a function's value reads only that row of the data.
 
 The proof runs backwards from the results. Each value is wanted either whole, or row by row along
-one axis. A rule for each known operation says how its operands are then wanted, and how to apply it
-to another number of rows. Any other operation, and any value wanted in two ways, ends the proof.
-What is wanted whole is computed exactly as it was traced, so it never sees an added row.
+one axis. A rule for each known operation says how its operands are then wanted. Any other
+operation, and any value wanted in two ways, ends the proof. What is wanted whole is computed
+exactly as it was traced, so it never sees an added row.
 """
 
 import functools
@@ -15,26 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._tracing.inlining import ELEMENTWISE, Inlined, Step, inline, steps_towards
-from jaxlsq._tracing.jaxprs import bind
+from jaxlsq._tracing.graph import Graph, Rule, Step, backward, forward, inline
+from jaxlsq._tracing.traits import Trait
 
-Axis = int | None  # None for a value that is wanted whole
-# From a step's operands and the true row behind each new row, to the step's results.
-Apply = Callable[[list[Any], np.ndarray], list[Any]]
-
-_REDUCTIONS = frozenset(
-    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()
-)
-# The parameter that names the axes along which each of these mixes or moves entries.
-_ACTS_ALONG = {
-    "concatenate": "dimension",
-    "cumprod": "axis",
-    "cumsum": "axis",
-    "rev": "dimensions",
-    "split": "axis",
-}
+# In place of an axis, for a value that is wanted whole.
+WHOLE = -1
 # A solve takes first and second derivatives, so custom rules are followed this far in advance.
 _ORDERS = 2
+# The parameter of each primitive that holds the number of rows.
+_SHAPE_PARAMETERS = {
+    "broadcast_in_dim": "shape",
+    "dynamic_slice": "slice_sizes",
+    "gather": "slice_sizes",
+    "iota": "shape",
+    "reshape": "new_sizes",
+    "slice": "limit_indices",
+}
 
 
 class CoupledRows(Exception):
@@ -48,49 +44,45 @@ class Rowwise:
         CoupledRows: That cannot be proved.
     """
 
-    def __init__(
-        self, function: Inlined, output_axes: Sequence[Axis], orders: int = _ORDERS
-    ) -> None:
-        self.function = function
-        self.axes: dict[int, Axis] = {}  # of each value that is read
-        self._steps: list[tuple[Step, Apply]] = []
-        self._want(function.outputs, output_axes)
-        for step in reversed(steps_towards(function.steps, function.outputs)):
-            wanted = {self.axes[value] for value in step.outputs if value in self.axes}
-            _require(len(wanted) <= 1)
-            axis = wanted.pop() if wanted else None
-            if axis is None:
-                axes, apply = [None] * len(step.inputs), _same(step)
-            elif step.name == "custom_jvp_call":
-                axes, apply = _with_custom_rule(step, axis, orders)
-            else:
-                axes, apply = _rule(step, axis)
-            self._want(step.inputs, axes)
-            self._steps.append((step, apply))
+    def __init__(self, graph: Graph, output_axes: Sequence[int], orders: int = _ORDERS) -> None:
+        self.graph, self._custom = graph, dict[tuple[int, ...], _CustomRule]()
 
-    def _want(self, values: Sequence[int], axes: Sequence[Axis]) -> None:
-        for value, axis in zip(values, axes, strict=True):
-            _require(self.axes.setdefault(value, axis) == axis)
+        def custom(step: Step, axis: int) -> list[int]:
+            rule = self._custom[step.outputs] = _CustomRule(step, axis, orders)
+            return rule.axes
+
+        rules = {key: _for_rows(r) for key, r in (_RULES | {"custom_jvp_call": custom}).items()}
+        self.axes = backward(graph, output_axes, rules, _for_rows(_unknown), _agreed)
 
     def __call__(self, inputs: dict[int, Any], source: np.ndarray) -> list[Any]:
         """The results for inputs whose row i is a copy of the true row `source[i]`."""
-        values = dict(inputs)
-        for value, constant in self.function.constants.items():
-            axis = self.axes.get(value)
-            values[value] = (
-                constant if axis is None else np.take(np.asarray(constant), source, axis)
-            )
-        for step, apply in reversed(self._steps):
-            with step.equation.ctx.manager:
-                results = apply([values[value] for value in step.inputs], source)
-            values.update(zip(step.outputs, results, strict=True))
-        return [values[value] for value in self.function.outputs]
+        constants = {
+            value: constant if (axis := self.axis(value)) < 0 else np.take(constant, source, axis)
+            for value, constant in self.graph.constants.items()
+        }
+        return forward(self.graph, constants | inputs, {}, functools.partial(self._apply, source))
+
+    def axis(self, value: int) -> int:
+        return self.axes.get(value, WHOLE)
 
     @property
     def work_per_row(self) -> int:
         """How many numbers are read or computed for each row."""
-        shapes = ((self.function.types[v].shape, a) for v, a in self.axes.items() if a is not None)
+        shapes = ((self.graph.types[v].shape, a) for v, a in self.axes.items() if a != WHOLE)
         return sum(math.prod(shape) // shape[axis] for shape, axis in shapes)
+
+    def _apply(self, source: np.ndarray, step: Step, operands: list[Any]) -> list[Any]:
+        axis = max(map(self.axis, step.outputs), default=WHOLE)
+        if step.outputs in self._custom:
+            return self._custom[step.outputs].apply(operands, source)
+        if axis == WHOLE or (parameter := _SHAPE_PARAMETERS.get(step.name)) is None:
+            return step.apply(operands)
+        if step.name == "gather" and (axis := self.axis(step.inputs[0])) == WHOLE:
+            return step.apply(operands, unique_indices=False)  # copied rows repeat an index
+        sizes = [len(source) if a == axis else n for a, n in enumerate(step.params[parameter])]
+        if step.name == "iota" and step.params["dimension"] == axis:
+            return [jax.lax.broadcast_in_dim(source.astype(step.params["dtype"]), sizes, (axis,))]
+        return step.apply(operands, **{parameter: tuple(sizes)})
 
 
 def _require(condition: Any) -> None:
@@ -98,144 +90,153 @@ def _require(condition: Any) -> None:
         raise CoupledRows
 
 
-def _same(step: Step) -> Apply:
-    return lambda given, source: bind(step.equation, given)
+def _agreed(first: int, second: int) -> int:
+    _require(first == second)
+    return first
 
 
-def _resized(step: Step, parameter: str, axis: int) -> Apply:
-    """The step with the number of rows written into a parameter that holds a shape."""
+def _for_rows(rule: Callable[[Step, int], list[int]]) -> Rule:
+    """`rule` gives the axis of each operand that becomes a given axis of the results."""
 
-    def apply(given: list[Any], source: np.ndarray) -> list[Any]:
-        sizes = list(step.equation.params[parameter])
-        sizes[axis] = len(source)
-        return bind(step.equation, given, **{parameter: tuple(sizes)})
+    def operand_axes(step: Step, wanted: list[Any]) -> list[int]:
+        axis = functools.reduce(_agreed, [a for a in wanted if a is not None] or [WHOLE])
+        return [WHOLE] * len(step.inputs) if axis == WHOLE else rule(step, axis)
 
-    return apply
+    return operand_axes
 
 
 def _without(rank: int, axes: Any) -> list[int]:
     return [axis for axis in range(rank) if axis not in np.atleast_1d(axes)]
 
 
-def _rule(step: Step, axis: int) -> tuple[list[Any], Apply]:
-    """The axis of each operand that becomes `axis` of the results, and how to apply the step."""
-    name, params = step.name, step.equation.params
-    shapes = [atom.aval.shape for atom in step.equation.invars]
-    result = step.equation.outvars[0].aval.shape
-    length, others = result[axis], [None] * (len(shapes) - 1)
-    if name in ELEMENTWISE or (name == "bitcast_convert_type" and shapes[0] == result):
-        return [axis if shape and shape[axis] == length else None for shape in shapes], _same(step)
-    if name in _ACTS_ALONG:
-        _require(axis in _without(len(result), params[_ACTS_ALONG[name]]))
-        return [axis] * len(shapes), _same(step)
-    if name in _REDUCTIONS or name in ("squeeze", "unstack"):
-        gone = next(params[key] for key in ("axes", "dimensions", "axis") if key in params)
-        return [_without(len(shapes[0]), gone)[axis]], _same(step)
-    if name == "stack":
-        _require(axis != params["axis"])
-        return [axis - (axis > params["axis"])] * len(shapes), _same(step)
-    if name == "tile":
-        _require(params["reps"][axis] == 1 and len(shapes[0]) == len(result))
-        return [axis], _same(step)
-    if name == "transpose":
-        return [params["permutation"][axis]], _same(step)
-    if name == "broadcast_in_dim":
-        pairs = enumerate(params["broadcast_dimensions"])
-        own = next((old for old, new in pairs if new == axis and shapes[0][old] == length), None)
-        return [own], _resized(step, "shape", axis)
-    if name == "reshape":
-        _require(params["dimensions"] is None)
-        before = math.prod(result[:axis])
-        places = (a for a, n in enumerate(shapes[0]) if n == length)
-        own = next((a for a in places if math.prod(shapes[0][:a]) == before), None)
-        _require(own is not None)
-        return [own], _resized(step, "new_sizes", axis)
-    if name in ("slice", "dynamic_slice"):
-        # A slice as long as its operand starts at zero, whatever start it is given.
-        _require(shapes[0][axis] == length)
-        sizes = "limit_indices" if name == "slice" else "slice_sizes"
-        return [axis, *others], _resized(step, sizes, axis)
-    if name == "iota":
-        return [], _counting(step, axis)
-    if name == "dot_general":
-        return _product_axes(params["dimension_numbers"], shapes, axis), _same(step)
-    if name == "gather":
-        return _gather_rule(step, shapes, result, axis)
+def _unknown(step: Step, axis: int) -> list[int]:
     raise CoupledRows
 
 
-def _counting(step: Step, axis: int) -> Apply:
-    params = step.equation.params
-    if params["dimension"] != axis:
-        return _resized(step, "shape", axis)
-
-    def apply(given: list[Any], source: np.ndarray) -> list[Any]:
-        shape = (*params["shape"][:axis], len(source), *params["shape"][axis + 1 :])
-        return [jax.lax.broadcast_in_dim(source.astype(params["dtype"]), shape, (axis,))]
-
-    return apply
+def _elementwise(step: Step, axis: int) -> list[int]:
+    _require(all(len(shape) in (0, len(step.shape)) for shape in step.operand_shapes))
+    length = step.shape[axis]
+    return [axis if shape and shape[axis] == length else WHOLE for shape in step.operand_shapes]
 
 
-def _product_axes(numbers: Any, shapes: list[Any], axis: int) -> list[Axis]:
+def _acting_along(parameter: str, step: Step, axis: int) -> list[int]:
+    _require(axis in _without(len(step.shape), step.params[parameter]))
+    return [axis] * len(step.inputs)
+
+
+def _removing(parameter: str, step: Step, axis: int) -> list[int]:
+    return [_without(len(step.operand_shapes[0]), step.params[parameter])[axis]]
+
+
+def _stack(step: Step, axis: int) -> list[int]:
+    _require(axis != step.params["axis"])
+    return [axis - (axis > step.params["axis"])] * len(step.inputs)
+
+
+def _broadcast(step: Step, axis: int) -> list[int]:
+    pairs = enumerate(zip(step.params["broadcast_dimensions"], *step.operand_shapes, strict=True))
+    return [next((old for old, kept in pairs if kept == (axis, step.shape[axis])), WHOLE)]
+
+
+def _reshape(step: Step, axis: int) -> list[int]:
+    (shape,), before = step.operand_shapes, math.prod(step.shape[:axis])
+    own = [
+        a for a, n in enumerate(shape) if (n, math.prod(shape[:a])) == (step.shape[axis], before)
+    ]
+    _require(own and step.params["dimensions"] is None)
+    return own[:1]
+
+
+def _keeping_length(step: Step, axis: int) -> list[int]:
+    """A slice as long as its operand starts at zero, whatever start it is given."""
+    shape = step.operand_shapes[0]
+    _require(len(shape) == len(step.shape) and shape[axis] == step.shape[axis])
+    return [axis] + [WHOLE] * (len(step.inputs) - 1)
+
+
+def _product(step: Step, axis: int) -> list[int]:
     """The axes of a product are those of the batch, then the left's own, then the right's."""
-    summed, batch = numbers
+    (summed, batch), shapes = step.params["dimension_numbers"], step.operand_shapes
     left, right = (_without(len(shapes[i]), [*summed[i], *batch[i]]) for i in (0, 1))
-    origins = [*zip(*batch, strict=True), *((a, None) for a in left), *((None, a) for a in right)]
+    origins = [*zip(*batch, strict=True), *((a, WHOLE) for a in left), *((WHOLE, a) for a in right)]
     return list(origins[axis])
 
 
-def _gather_rule(step: Step, shapes: list[Any], result: Any, axis: int) -> tuple[list[Any], Apply]:
-    numbers = step.equation.params["dimension_numbers"]
+def _gather(step: Step, axis: int) -> list[int]:
+    numbers, table = step.params["dimension_numbers"], step.operand_shapes[0]
     _require(not numbers.operand_batching_dims)
-    if axis in numbers.offset_dims:
-        kept = _without(len(shapes[0]), numbers.collapsed_slice_dims)
-        own = kept[numbers.offset_dims.index(axis)]
-        _require(shapes[0][own] == result[axis])
-        return [own, None], _resized(step, "slice_sizes", own)
-    # Each row looks up its own index in a table. Copied rows repeat an index.
-    own = _without(len(result), numbers.offset_dims).index(axis)
-    return [None, own], lambda given, source: bind(step.equation, given, unique_indices=False)
+    if axis not in numbers.offset_dims:  # each row looks up its own index in a table
+        return [WHOLE, _without(len(step.shape), numbers.offset_dims).index(axis)]
+    own = _without(len(table), numbers.collapsed_slice_dims)[numbers.offset_dims.index(axis)]
+    # A window that is indexed along the rows may be out of range at one length and not another.
+    _require(table[own] == step.shape[axis] and own not in numbers.start_index_map)
+    return [own, WHOLE]
 
 
-def _with_custom_rule(step: Step, axis: int, orders: int) -> tuple[list[Any], Apply]:
+_RULES: dict[Any, Callable[[Step, int], list[int]]] = {
+    Trait.ELEMENTWISE: _elementwise,
+    Trait.REDUCTION: functools.partial(_removing, "axes"),
+    Trait.CUMULATIVE: functools.partial(_acting_along, "axis"),
+    "bitcast_convert_type": _elementwise,
+    "broadcast_in_dim": _broadcast,
+    "concatenate": functools.partial(_acting_along, "dimension"),
+    "dot_general": _product,
+    "dynamic_slice": _keeping_length,
+    "gather": _gather,
+    "iota": lambda step, axis: [],
+    "reshape": _reshape,
+    "rev": functools.partial(_acting_along, "dimensions"),
+    "slice": _keeping_length,
+    "split": functools.partial(_acting_along, "axis"),
+    "squeeze": functools.partial(_removing, "dimensions"),
+    "stack": _stack,
+    "tile": _keeping_length,
+    "transpose": lambda step, axis: [step.params["permutation"][axis]],
+    "unstack": functools.partial(_removing, "axis"),
+}
+
+
+class _CustomRule:
     """A function such as `relu` or `softplus`. Its derivative rule must keep the rows apart too."""
-    equation = step.equation
-    kinds = [atom.aval for atom in equation.invars]
-    _require(not equation.params["symbolic_zeros"] and not equation.params["num_consts"])
-    _require(all(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars))
-    _require(len({v.aval.shape for v in equation.outvars}) == 1)
-    value = Rowwise(inline(equation.params["call_jaxpr"]), [axis] * len(step.outputs), 0)
-    axes = [value.axes.get(place) for place in range(len(kinds))]
-    moving = [place for place, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact)]
 
-    def push(given: list[Any], tangents: list[Any]) -> Any:
-        def call(*parts: Any) -> list[Any]:
-            changed = dict(enumerate(given)) | dict(zip(moving, parts, strict=True))
-            return bind(equation, list(changed.values()))
+    def __init__(self, step: Step, axis: int, orders: int) -> None:
+        is_inexact = lambda kind: jnp.issubdtype(kind.dtype, jnp.inexact)
+        _require(not step.params["symbolic_zeros"] and not step.params["num_consts"])
+        _require(all(is_inexact(kind) and kind.shape == step.shape for kind in step.result_types))
+        self._step, self._axis, self._orders = step, axis, orders
+        self._moving = [place for place, kind in enumerate(step.operand_types) if is_inexact(kind)]
+        self._value = Rowwise(inline(step.params["call_jaxpr"]), [axis] * len(step.outputs), 0)
+        self.axes = [self._value.axis(place) for place in range(len(step.inputs))]
+        self._derivative = functools.cache(self._prove_derivative)
+        if orders:
+            self._derivative()
 
-        return jax.jvp(call, [given[place] for place in moving], tangents)
+    def _prove_derivative(self) -> Rowwise:
+        moving, kinds = self._moving, self._step.operand_types
 
-    @functools.cache
-    def derivative() -> Rowwise:
+        def push(given: list[Any], tangents: list[Any]) -> Any:
+            def call(*parts: Any) -> list[Any]:
+                changed = dict(enumerate(given)) | dict(zip(moving, parts, strict=True))
+                return self._step.apply(list(changed.values()))
+
+            return jax.jvp(call, [given[place] for place in moving], tangents)
+
         try:
             closed = jax.make_jaxpr(push)(kinds, [kinds[place] for place in moving])
         except Exception as error:  # a rule need not have a derivative of its own
             raise CoupledRows from error
-        rule = Rowwise(inline(closed), [axis] * len(closed.out_avals), max(orders - 1, 0))
-        expected = enumerate([*axes, *(axes[place] for place in moving)])
+        outputs = [self._axis] * len(closed.out_avals)
+        rule = Rowwise(inline(closed), outputs, max(self._orders - 1, 0))
+        expected = enumerate([*self.axes, *(self.axes[place] for place in moving)])
         _require(all(rule.axes.get(place, own) == own for place, own in expected))
         return rule
 
-    def apply(given: list[Any], source: np.ndarray) -> list[Any]:
+    def apply(self, operands: list[Any], source: np.ndarray) -> list[Any]:
         def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-            inputs = [*primals, *(tangents[place] for place in moving)]
-            results = derivative()(dict(enumerate(inputs)), source)
-            return results[: len(step.outputs)], results[len(step.outputs) :]
+            inputs = [*primals, *(tangents[place] for place in self._moving)]
+            results = self._derivative()(dict(enumerate(inputs)), source)
+            return results[: len(results) // 2], results[len(results) // 2 :]
 
-        function = jax.custom_jvp(lambda *inputs: value(dict(enumerate(inputs)), source))
+        function = jax.custom_jvp(lambda *inputs: self._value(dict(enumerate(inputs)), source))
         function.defjvp(rule)
-        return function(*given)
-
-    if orders:
-        derivative()
-    return axes, apply
+        return function(*operands)

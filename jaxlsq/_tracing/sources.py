@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import lax
 from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxlsq._tracing.graph import Step
+from jaxlsq._tracing.moves import moved, padded
+from jaxlsq._tracing.traits import Trait
 
 # A sum of more terms than this makes a dense row of J, unless it makes few of them.
 _LONGEST_SUM = 256
@@ -15,7 +19,7 @@ _MOST_LINKS = 2**22
 Shape = tuple[int, ...]
 # The flat places in the result, and beside each a flat place in the operand that it reads.
 Links = tuple[np.ndarray, np.ndarray]
-# The values of an operation's index operands or, where they are not known, a source of stand-ins.
+# The values of a step's index operands or, where they are not known, a source of stand-ins.
 Indices = list[np.ndarray] | np.random.Generator
 
 
@@ -23,66 +27,46 @@ class NotSparse(Exception):
     """J has too many entries, or comes from a primitive whose pattern is not known."""
 
 
-class Operation(NamedTuple):
-    """An equation of the linearised function, without its coefficients."""
-
-    name: str
-    params: dict[str, Any]
-    inputs: tuple[int | None, ...]  # the number of each value; None for a coefficient or an index
-    outputs: tuple[int, ...]
-    shapes: tuple[Shape, ...]  # of the inputs
-    result_shapes: tuple[Shape, ...]
+def index_operands(step: Step) -> slice:
+    """The operands that say where a step reads or writes."""
+    if Trait.INDEXED not in step.traits:
+        return slice(0)
+    windows = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
+    return windows.get(step.name, slice(1, 2))
 
 
-ELEMENTWISE = frozenset(
+def links(step: Step, place: int, indices: Indices) -> list[Links]:
+    """From one operand to each result.
+
+    A rule arranges the operand's numbered entries in the result's shape, with the terms of any sum
+    along further axes, and −1 where it reads none.
     """
-    add add_any complex conj convert_element_type copy copy_p div imag mul neg pvary real
-    reduce_precision select_n sub
-    """.split()
-)
-SCATTERS = frozenset({"scatter", "scatter-add", "scatter-sub", "scatter_add", "scatter_sub"})
-
-
-def index_operands(name: str) -> slice:
-    """The operands that say where a primitive reads or writes."""
-    if name == "gather" or name in SCATTERS:
-        return slice(1, 2)
-    first = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(name)
-    return slice(0, 0) if first is None else slice(first, None)
-
-
-def links(operation: Operation, place: int, result: int, indices: Indices) -> Links:
-    """From one operand to one result."""
-    name, shape = operation.name, operation.result_shapes[result]
-    if name in SCATTERS or name == "dynamic_update_slice":
-        return _written(operation, place, indices)
-    entries = _numbered(operation.shapes[place])
-    if name in ELEMENTWISE:
-        sources = np.broadcast_to(entries, shape)
-    elif name in _RULES:
-        sources = _RULES[name](_Read(operation, entries, shape, place, result, indices))
+    entries = _numbered(step.operand_shapes[place])
+    if Trait.ELEMENTWISE in step.traits:
+        arranged = [np.broadcast_to(entries, step.shape)]
+    elif Trait.MOVE in step.traits:
+        operands = [np.broadcast_to(np.int32(-1), shape) for shape in step.operand_shapes]
+        arranged = moved(step, [*operands[:place], entries, *operands[place + 1 :]])
+    elif step.name == "dynamic_slice":
+        arranged = [_region(entries.shape, step.shape, indices)]
+    elif step.name == "gather":
+        sizes, index_shape = step.params["slice_sizes"], step.operand_shapes[1]
+        arranged = [_gathered(entries.shape, sizes, index_shape, indices, step.params)]
+    elif Trait.INDEXED in step.traits:
+        return [_written(step, place, indices)]
+    elif step.name in _SUMS:
+        arranged = [_SUMS[step.name](step, entries, place)]
     else:
         raise NotSparse
-    size = math.prod(shape)
+    return [_linked(a, kind.size) for a, kind in zip(arranged, step.result_types, strict=True)]
+
+
+def _linked(sources: np.ndarray, size: int) -> Links:
     terms = sources.size // max(size, 1)
     if terms > _LONGEST_SUM and sources.size > _MOST_LINKS:
         raise NotSparse
     targets, sources = np.repeat(np.arange(size, dtype=np.int32), terms), sources.ravel()
     return targets[sources >= 0], sources[sources >= 0]
-
-
-class _Read(NamedTuple):
-    """What a rule is given. It returns entries in the result's shape, with any terms after it."""
-
-    operation: Operation
-    entries: np.ndarray
-    shape: Shape
-    place: int
-    result: int
-    indices: Indices
-
-    def __call__(self, parameter: str) -> Any:
-        return self.operation.params[parameter]
 
 
 def _numbered(shape: Shape) -> np.ndarray:
@@ -93,107 +77,64 @@ def _last(array: np.ndarray, axes: Any) -> np.ndarray:
     return np.moveaxis(array, tuple(axes), tuple(range(-len(axes), 0)))
 
 
-def _reshape(read: _Read) -> np.ndarray:
-    order = read.operation.params.get("dimensions") if read.operation.name == "reshape" else None
-    return read.entries if order is None else read.entries.transpose(order)
-
-
-def _broadcast(read: _Read) -> np.ndarray:
-    axes = read("broadcast_dimensions")
-    shape = np.ones(len(read.shape), int)
-    shape[list(axes)] = read.entries.shape
-    return np.broadcast_to(read.entries.transpose(np.argsort(axes)).reshape(shape), read.shape)
-
-
-def _slice(read: _Read) -> np.ndarray:
-    steps = read("strides") or [1] * len(read.shape)
-    region: Any = (*map(slice, read("start_indices"), read("limit_indices"), steps), ...)
-    return read.entries[region]
-
-
-def _split(read: _Read) -> np.ndarray:
-    axis = read("axis")
-    if read.operation.name == "unstack":
-        return np.asarray(read.entries.take(read.result, axis))
-    return np.split(read.entries, np.cumsum(read("sizes"))[:-1], axis)[read.result]
-
-
-def _join(read: _Read) -> np.ndarray:
-    parts = [np.broadcast_to(np.int32(-1), shape) for shape in read.operation.shapes]
-    parts[read.place] = read.entries
-    if read.operation.name == "stack":
-        return np.stack(parts, read("axis"))
-    return np.concatenate(parts, read("dimension"))
-
-
-def _padded(entries: np.ndarray, config: Any) -> np.ndarray:
-    """As `lax.pad` with −1: (before, after, between) on each axis, where an end may be negative."""
-    for axis, (before, after, between) in enumerate(config):
-        count = entries.shape[axis]
-        length = before + after + count + max(count - 1, 0) * between
-        places = before + np.arange(count) * (between + 1)
-        inside = (places >= 0) & (places < length)
-        rows = np.moveaxis(entries, axis, 0)
-        wider = np.full((length, *rows.shape[1:]), -1, np.int32)
-        wider[places[inside]] = rows[inside]
-        entries = np.moveaxis(wider, 0, axis)
-    return entries
-
-
-def _pad(read: _Read) -> np.ndarray:
-    padded = _padded(_numbered(read.operation.shapes[0]), read("padding_config"))
-    return padded if read.place == 0 else np.where(padded < 0, 0, -1)
-
-
-def _product(read: _Read) -> np.ndarray:
-    summed, batched = (axes[read.place] for axes in read("dimension_numbers"))
-    own = [axis for axis in range(read.entries.ndim) if axis not in (*summed, *batched)]
-    entries = read.entries.transpose((*batched, *own, *summed))
+def _product(step: Step, entries: np.ndarray, place: int) -> np.ndarray:
+    summed, batched = (axes[place] for axes in step.params["dimension_numbers"])
+    own = [axis for axis in range(entries.ndim) if axis not in (*summed, *batched)]
     # The result has the batch axes, then the left operand's own, then the right one's.
-    first = len(batched) + (len(own) if read.place == 0 else 0)
-    others = range(first, first + len(read.shape) - len(batched) - len(own))
-    entries = np.expand_dims(entries, tuple(others))
-    return np.broadcast_to(entries, read.shape + entries.shape[len(read.shape) :])
+    first, rank = len(batched) + (len(own) if place == 0 else 0), len(step.shape)
+    others = range(first, first + rank - len(batched) - len(own))
+    entries = np.expand_dims(entries.transpose((*batched, *own, *summed)), tuple(others))
+    return np.broadcast_to(entries, step.shape + entries.shape[rank:])
 
 
-def _mixed(entries: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """Each entry reads all of those that differ from it only along these axes."""
-    terms = np.expand_dims(_last(entries, axes), axes)
-    return np.broadcast_to(terms, entries.shape + terms.shape[entries.ndim :])
+def _mixed(entries: np.ndarray, axis: int) -> np.ndarray:
+    """Each entry reads all of those that differ from it only along this axis."""
+    terms = np.expand_dims(_last(entries, [axis]), axis)
+    return np.broadcast_to(terms, (*entries.shape, entries.shape[axis]))
 
 
-def _triangular_solve(read: _Read) -> np.ndarray:
-    if read.place == 0:
+def _triangular_solve(step: Step, entries: np.ndarray, place: int) -> np.ndarray:
+    if place == 0:
         raise NotSparse
-    return _mixed(read.entries, (len(read.shape) - 1 - read("left_side"),))
+    return _mixed(entries, entries.ndim - 1 - step.params["left_side"])
 
 
 def _windows(entries: np.ndarray, config: Any, sizes: Any, gaps: Any, strides: Any) -> np.ndarray:
     """The windows over a padded array, with the places within a window as further axes."""
     spans = [(size - 1) * gap + 1 for size, gap in zip(sizes, gaps, strict=True)]
-    view = sliding_window_view(_padded(entries, config), tuple(spans))
+    view = sliding_window_view(padded(entries, -1, config), tuple(spans))
     return view[tuple(slice(None, None, step) for step in (*strides, *gaps))]
 
 
-def _window_sum(read: _Read) -> np.ndarray:
-    pairs = zip(read("padding"), read("base_dilation"), strict=True)
-    config = [(*ends, gap - 1) for ends, gap in pairs]
-    window = read("window_dimensions"), read("window_dilation"), read("window_strides")
-    return _windows(read.entries, config, *window)
+def _window_sum(step: Step, entries: np.ndarray, place: int) -> np.ndarray:
+    params = step.params
+    pairs = zip(params["padding"], params["base_dilation"], strict=True)
+    window = params["window_dimensions"], params["window_dilation"], params["window_strides"]
+    return _windows(entries, [(*ends, gap - 1) for ends, gap in pairs], *window)
 
 
-def _convolution(read: _Read) -> np.ndarray:
+def _convolution(step: Step, entries: np.ndarray, place: int) -> np.ndarray:
     """Each channel of the result is taken to read every channel of the operand."""
-    given, kernel, made = read("dimension_numbers")
-    if read.place != 0 or read("batch_group_count") != 1:
+    params, (given, kernel, made) = step.params, step.params["dimension_numbers"]
+    if place != 0 or params["batch_group_count"] != 1:
         raise NotSparse
-    entries = read.entries.transpose(given)
-    pairs = zip(read("padding"), read("lhs_dilation"), strict=True)
+    entries = entries.transpose(given)
+    pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
     config = [(0, 0, 0)] * 2 + [(*ends, gap - 1) for ends, gap in pairs]
-    sizes = [1, entries.shape[1], *(read.operation.shapes[1][axis] for axis in kernel[2:])]
-    gaps, strides = (1, 1, *read("rhs_dilation")), (1, 1, *read("window_strides"))
+    sizes = [1, entries.shape[1], *(step.operand_shapes[1][axis] for axis in kernel[2:])]
+    gaps, strides = (1, 1, *params["rhs_dilation"]), (1, 1, *params["window_strides"])
     view = np.moveaxis(_windows(entries, config, sizes, gaps, strides), range(len(made)), made)
-    return np.broadcast_to(view, read.shape + view.shape[len(made) :])
+    return np.broadcast_to(view, step.shape + view.shape[len(made) :])
+
+
+_SUMS: dict[str, Callable[[Step, np.ndarray, int], np.ndarray]] = {
+    "conv_general_dilated": _convolution,
+    "cumsum": lambda step, entries, _: _mixed(entries, step.params["axis"]),
+    "dot_general": _product,
+    "reduce_sum": lambda step, entries, _: _last(entries, step.params["axes"]),
+    "reduce_window_sum": _window_sum,
+    "triangular_solve": _triangular_solve,
+}
 
 
 def _region(shape: Shape, sizes: Shape, starts: Indices) -> np.ndarray:
@@ -205,18 +146,18 @@ def _region(shape: Shape, sizes: Shape, starts: Indices) -> np.ndarray:
 
 
 def _gathered(
-    shape: Shape, sizes: Shape, index_shape: Shape, indices: Any, numbers: Any, mode: Any
+    shape: Shape, sizes: Shape, index_shape: Shape, indices: Any, params: Any
 ) -> np.ndarray:
     """The flat places that XLA's gather reads, with −1 for a window that is dropped."""
-    window_axes, collapsed, indexed, batched, index_batched = numbers
+    window_axes, collapsed, indexed, batched, index_batched = params["dimension_numbers"]
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     last = np.array([shape[axis] - sizes[axis] for axis in indexed], np.int64)
     if isinstance(indices, np.random.Generator):
         given = indices.integers(0, last + 1, index_shape)
     else:
         given = indices[0].astype(np.int64)
-    moved = np.clip(given, 0, last)
-    starts = np.asarray(moved @ np.array([strides[axis] for axis in indexed], np.int64))
+    clipped = np.clip(given, 0, last)
+    starts = np.asarray(clipped @ np.array([strides[axis] for axis in indexed], np.int64))
     grid = np.indices(starts.shape, sparse=True)
     for axis, along in zip(batched, index_batched, strict=True):
         starts = starts + strides[axis] * grid[along]
@@ -224,57 +165,27 @@ def _gathered(
     within = np.indices([sizes[axis] for axis in kept], sparse=True)
     offsets = sum((strides[a] * i for a, i in zip(kept, within, strict=True)), np.int64(0))
     places = np.add.outer(starts, offsets)
-    if mode == lax.GatherScatterMode.FILL_OR_DROP:
-        outside = np.any(moved != given, axis=-1)
+    if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
+        outside = np.any(clipped != given, axis=-1)
         places = np.where(np.reshape(outside, starts.shape + (1,) * len(kept)), -1, places)
     return np.moveaxis(np.asarray(places), range(starts.ndim, np.ndim(places)), window_axes)
 
 
-def _gather(read: _Read) -> np.ndarray:
-    shape, index_shape = read.operation.shapes
-    sizes, numbers = read("slice_sizes"), read("dimension_numbers")
-    return _gathered(shape, sizes, index_shape, read.indices, numbers, read("mode"))
-
-
-def _written(operation: Operation, place: int, indices: Indices) -> Links:
+def _written(step: Step, place: int, indices: Indices) -> Links:
     """A scatter writes each update to the place that the matching gather would read."""
-    shape, params = operation.shapes[0], operation.params
-    if operation.name == "dynamic_update_slice":
-        targets = _region(shape, operation.shapes[1], indices).ravel()
+    shape, params = step.operand_shapes[0], step.params
+    if step.name == "dynamic_update_slice":
+        targets = _region(shape, step.operand_shapes[1], indices).ravel()
     else:
-        numbers, (index_shape, updates) = params["dimension_numbers"], operation.shapes[1:]
+        numbers, (index_shape, updates) = params["dimension_numbers"], step.operand_shapes[1:]
         window_axes, inserted, _, batched, _ = numbers
         window = iter(updates[axis] for axis in window_axes)
         sizes = tuple(1 if a in (*inserted, *batched) else next(window) for a in range(len(shape)))
-        targets = _gathered(shape, sizes, index_shape, indices, numbers, params["mode"]).ravel()
+        targets = _gathered(shape, sizes, index_shape, indices, params).ravel()
     inside = np.flatnonzero(targets >= 0)
     if place > 0:
         return targets[inside], inside
     kept = _numbered(shape).ravel()
-    if operation.name in ("scatter", "dynamic_update_slice") and isinstance(indices, list):
+    if step.name in ("scatter", "dynamic_update_slice") and isinstance(indices, list):
         kept = np.delete(kept, targets[inside])
     return kept, kept
-
-
-_RULES: dict[str, Callable[[_Read], np.ndarray]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": _join,
-    "conv_general_dilated": _convolution,
-    "cumsum": lambda read: _mixed(read.entries, (read("axis"),)),
-    "dot_general": _product,
-    "dynamic_slice": lambda read: _region(read.entries.shape, read.shape, read.indices),
-    "gather": _gather,
-    "pad": _pad,
-    "reduce_sum": lambda read: _last(read.entries, read("axes")),
-    "reduce_window_sum": _window_sum,
-    "reshape": _reshape,
-    "rev": lambda read: np.flip(read.entries, read("dimensions")),
-    "slice": _slice,
-    "split": _split,
-    "squeeze": _reshape,
-    "stack": _join,
-    "tile": lambda read: np.tile(read.entries, read("reps")),
-    "transpose": lambda read: read.entries.transpose(read("permutation")),
-    "triangular_solve": _triangular_solve,
-    "unstack": _split,
-}

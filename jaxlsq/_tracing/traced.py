@@ -21,10 +21,13 @@ from jaxlsq._arrays import T
 from jaxlsq._layout import Layout, vector_if_sequence
 from jaxlsq._tracing.columns import GEOMETRIC_PRODUCT, UNFUSABLE, length_of_columns
 from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
-from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of, operations_in
+from jaxlsq._tracing.graph import Graph, inline
+from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of
+from jaxlsq._tracing.masking import evaluate_masked
 from jaxlsq._tracing.modes import Modes, fingerprint_of_rules, modes_of
-from jaxlsq._tracing.reading import index_out_of_range
+from jaxlsq._tracing.parameters import index_out_of_range
 from jaxlsq._tracing.repeats import without_repeats
+from jaxlsq._tracing.size import operations_in
 
 # Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256
@@ -32,6 +35,20 @@ _REMEMBERED_PROGRAMS = 256
 MOST_SEPARATE_COLUMNS = 32
 # Nor is it tried where the parameters times the function's equations come to more than this.
 _LONGEST_TRIED = 4000
+
+
+def once_per_program(analyse: Callable[..., T]) -> Callable[..., T]:
+    """Remember `analyse(program, *options)` for as long as the program lives."""
+
+    # It is kept on the program, as a cached property is, since it may refer back to the program.
+    @functools.wraps(analyse)
+    def remembered(program: "Program", *options: Hashable, **named: Hashable) -> T:
+        found, key = vars(program).setdefault("_analyses", {}), (analyse, options, *named.items())
+        if key not in found:
+            found[key] = analyse(program, *options, **named)
+        return found[key]
+
+    return remembered
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +63,10 @@ class Program:
     deepest_product: int
 
     @functools.cached_property
+    def graph(self) -> Graph:
+        return inline(self.closed)
+
+    @functools.cached_property
     def modes(self) -> Modes:
         count = self.parameter_count
         call = lambda *inputs: Traced(self, inputs[count:])(inputs[:count])
@@ -55,31 +76,23 @@ class Program:
     def operations(self) -> float:
         return operations_in(jaxpr_of(self.closed))
 
-    @functools.cached_property
-    def length_of_columns(self) -> Callable[[int], float]:
-        """For an order of derivative, the equations that it takes with a column for each entry."""
+    @once_per_program
+    def length_of_columns(self, order: int) -> float:
+        """The equations that a derivative of this order takes, with a column for each entry."""
         kinds, count = self.closed.in_avals, self.parameter_count
         layout = Layout.of(list(kinds[:count]))
         is_short = layout.size * self.equations <= _LONGEST_TRIED
         if layout.size > MOST_SEPARATE_COLUMNS or not is_short or self.calls_out:
-            return lambda order: math.inf
-        dtype = jnp.finfo(kinds[0].dtype).dtype
+            return math.inf
+        dtype, found = jnp.finfo(kinds[0].dtype).dtype, []
 
-        @functools.cache
-        def length(order: int) -> float:
-            found = []
+        def measure(*inputs: Any) -> None:
+            traced = Traced(self, inputs[count:])
+            flat = lambda x: self.output.flatten(traced(layout.leaves(x)), dtype)
+            found.append(length_of_columns(flat, layout.flatten([*inputs[:count]], dtype), order))
 
-            def measure(*inputs: Any) -> None:
-                traced = Traced(self, inputs[count:])
-                flat = lambda x: self.output.flatten(traced(layout.leaves(x)), dtype)
-                found.append(
-                    length_of_columns(flat, layout.flatten([*inputs[:count]], dtype), order)
-                )
-
-            jax.make_jaxpr(measure)(*kinds)
-            return found[0]
-
-        return length
+        jax.make_jaxpr(measure)(*kinds)
+        return found[0]
 
     @property
     def calls_out(self) -> bool:
@@ -103,31 +116,24 @@ class Traced:
     program: Program = dataclasses.field(metadata={"static": True})
     operands: tuple[Any, ...]
 
-    def __call__(self, parameters: Sequence[Array]) -> list[Array]:
+    def __call__(self, parameters: Sequence[Array], masks: Sequence[Array] = ()) -> list[Array]:
+        """With a mask for each result, reverse mode is safe from the data that they leave out."""
         closed = self.program.closed
-        call = functools.partial(jax.core.eval_jaxpr, jaxpr_of(closed), closed.consts)
-        types = [kind.sharding for kind in closed.in_avals]
-        axes = next((kind.mesh.explicit_axes for kind in types if kind.mesh.explicit_axes), ())
-        if axes and set(axes) <= set(jax.sharding.get_abstract_mesh().auto_axes):
-            # The solver runs on an automatic mesh, and the function on the one it was traced for.
-            specs = tuple(kind.spec for kind in types)
-            call = jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)
-        return call(*parameters, *self.operands)
 
+        def call(parameters: Any, operands: Any, masks: Any) -> list[Array]:
+            if masks:
+                return evaluate_masked(self.program.graph, masks, parameters, operands)
+            return jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *parameters, *operands)
 
-def once_per_program(analyse: Callable[[Program], T]) -> Callable[[Program], T]:
-    """Remember what is found out about a program, for as long as the program lives."""
-    key = f"{analyse.__module__}.{analyse.__qualname__}"
-
-    # It is kept on the program, as a cached property is, since it may refer back to the program.
-    @functools.wraps(analyse)
-    def remembered(program: Program) -> T:
-        found = vars(program)
-        if key not in found:
-            found[key] = analyse(program)
-        return found[key]
-
-    return remembered
+        given = [*parameters], [*self.operands], [*masks]
+        meshes = (kind.sharding.mesh for kind in closed.in_avals)
+        axes = next((mesh.explicit_axes for mesh in meshes if mesh.explicit_axes), ())
+        if not axes or not set(axes) <= set(jax.sharding.get_abstract_mesh().auto_axes):
+            return call(*given)
+        # The solver runs on an automatic mesh, and the function on the one it was traced for.
+        kinds = [*closed.in_avals, *closed.out_avals[: len(masks)]]
+        specs = jax.tree.unflatten(jax.tree.structure(given), [k.sharding.spec for k in kinds])
+        return jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)(*given)
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
@@ -205,8 +211,8 @@ def _checked_layout(result: Any, name: str) -> Layout:
     return Layout.of(result)
 
 
-def _check_indices(jaxpr: Any, name: str, count: int) -> None:
-    if found := index_out_of_range(jaxpr, count):
+def _check_indices(program: Program, name: str) -> None:
+    if found := index_out_of_range(program.graph, program.parameter_count):
         raise ValueError(
             f"{name} reads entry {found[0]} of parameters that have {found[1]} entries. Give "
             "the start one for each parameter, or read it with p.at[i].get(mode='clip')."
@@ -230,11 +236,11 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     with _programs_lock:
         program = _programs.get(key)
     if program is None:
-        _check_indices(jaxpr, name, count)
         # Tracing again makes the constants into inputs, so the cache keeps no data alive.
         standalone = without_repeats(jax.make_jaxpr(run)(*leaves, *operands))
         found = frozenset(walker.primitives), walker.equations, walker.deepest_product
         program = Program(standalone, count, output, *found)
+        _check_indices(program, name)
     with _programs_lock:
         _programs[key] = program
         _programs.move_to_end(key)

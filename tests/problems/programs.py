@@ -15,7 +15,7 @@ _RNG = np.random.default_rng(0)
 _MATRIX = _RNG.normal(size=(ROWS, ROWS)) / ROWS
 _POSITIVE = np.eye(ROWS) + _MATRIX @ _MATRIX.T
 _INDICES = _RNG.integers(0, ROWS, ROWS)
-_GRID = np.linspace(-1, 1, ROWS)
+GRID = np.linspace(-1, 1, ROWS)
 
 
 def cubic_root(target):
@@ -77,11 +77,11 @@ OPERATIONS = {
     "gather": lambda v, a: a * v[_INDICES] + jnp.take(v, _INDICES + 3, fill_value=0.5),
     "scatter": lambda v, a: v.at[_INDICES].add(a * v / 3).at[2].set(a),
     "window": lambda v, a: lax.dynamic_update_slice(v, a * v[:3], (jnp.argmin(v),)),
-    "sort": lambda v, a: jnp.sort(a * v + _GRID),
-    "cumulative": lambda v, a: jnp.cumsum(a * v) / 4 + lax.cummax(v + _GRID),
+    "sort": lambda v, a: jnp.sort(a * v + GRID),
+    "cumulative": lambda v, a: jnp.cumsum(a * v) / 4 + lax.cummax(v + GRID),
     "convolution": lambda v, a: jnp.convolve(v, jnp.array([a, 1, a]) / 3, "same"),
     "fft": lambda v, a: jnp.fft.irfft(jnp.fft.rfft(v) * jnp.exp(1j * a), ROWS),
-    "interpolation": lambda v, a: jnp.interp(a * v, 3 * _GRID, v),
+    "interpolation": lambda v, a: jnp.interp(a * v, 3 * GRID, v),
     "random": lambda v, a: v + a * jax.random.uniform(jax.random.key(1), v.shape),
     "solve": lambda v, a: jnp.linalg.solve(_POSITIVE + a**2 * np.eye(ROWS), v),
     "constant solve": lambda v, a: jnp.linalg.solve(_POSITIVE, v + a),
@@ -120,7 +120,7 @@ def residual_of(names):
 
     def residual(p, v):
         for place, name in enumerate(names):
-            v = OPERATIONS[name](v, p[place % 3]) + _GRID / 3
+            v = OPERATIONS[name](v, p[place % 3]) + GRID / 3
         return v
 
     return residual

@@ -122,10 +122,10 @@ def test_weights_losses_and_constraints_are_padded_too():
     assert padded(across) is across
 
 
-def test_large_data_are_padded_little_and_only_from_their_second_length_on():
+def test_large_data_are_padded_little_whatever_came_before():
     fun = lambda p, x, y: decay(p, x, y) / 7
     rows = lambda m: padded(build_problem(fun, P, data(m))).fun.program.output.size
-    assert [rows(m) for m in (50_000, 50_001, 57_000, 50_000)] == [50_000, 57_344, 57_344, 50_000]
+    assert [rows(m) for m in (50_000, 50_001, 57_000, 50_000)] == [57_344] * 4
 
 
 def test_nothing_is_padded_under_a_transformation():

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 import jaxlsq
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._tracing.columns import partial_derivatives
-from jaxlsq._tracing.jaxprs import is_recognised
 from jaxlsq._tracing.traced import trace
+from jaxlsq._tracing.traits import is_recognised
 from tests.problems import programs
 
 CHAINS = [

@@ -1,0 +1,58 @@
+"""How long a program takes to run, and to compile."""
+
+import math
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from jaxlsq._tracing.graph import Graph
+from jaxlsq._tracing.jaxprs import CONTROL_FLOW, terms_of_product
+
+# The body of a loop that runs on the device, as in an ODE solver, takes a third of the memory.
+_IN_CONTROL_FLOW = 1 / 3
+# What does not depend on the parameters has no derivatives, which are most of the compiled code.
+_UNDIFFERENTIATED = 1 / 10
+
+
+def operations_in(jaxpr: Any) -> float:
+    """Roughly how many operations on single numbers a program makes. A `while` may make any."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "while":
+            return math.inf
+        sizes = (getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars))
+        total += max(sizes, default=1)
+        if name == "dot_general":
+            total += equation.outvars[0].aval.size * terms_of_product(equation)
+        inner = sum(map(operations_in, core.jaxprs_in_params(equation.params)))
+        total += inner * (max(equation.params["length"], 1) if name == "scan" else 1)
+    return total
+
+
+class Length(NamedTuple):
+    """A count of equations, weighted by what they cost to compile on a CPU."""
+
+    whole: float
+    unrolled: float  # the part that is outside any control flow, as a Python loop's is
+
+
+def length_of(graph: Graph, parameter_count: int) -> Length:
+    varying = graph.depending_on(range(parameter_count))
+    whole = unrolled = 0.0
+    for step in graph.steps:
+        weight = _UNDIFFERENTIATED if varying.isdisjoint(step.inputs) else 1.0
+        own = _length_of_equation(step.equation)
+        whole, unrolled = whole + weight * own.whole, unrolled + weight * own.unrolled
+    return Length(whole, unrolled)
+
+
+def _length_of_equation(equation: Any) -> Length:
+    bodies = core.jaxprs_in_params(equation.params)
+    inner = [_length_of_equation(each) for body in bodies for each in body.eqns]
+    whole = sum(length.whole for length in inner)
+    unrolled = sum(length.unrolled for length in inner)
+    if equation.primitive.name in CONTROL_FLOW:
+        # Code in nested loops is discounted once, like any other.
+        return Length(1 + whole - (1 - _IN_CONTROL_FLOW) * unrolled, 0)
+    return Length(1 + whole, 1 + unrolled)
