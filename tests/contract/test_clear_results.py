@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlsq
 from jaxlsq._results.solution import Intervals
 
-pytestmark = pytest.mark.xdist_group("clear results")
 T = np.arange(6.0)
 NOISE = np.array([0.1, -0.2, 0.05, 0.15, -0.1, 0.02])
 # An ordinary line, one whose slope is below its bound, and one with no data.

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 
-pytestmark = pytest.mark.xdist_group("priors")
 T = np.linspace(0, 2, 12)
 Y = 3 * np.exp(-1.2 * T) + 0.6 + 0.15 * np.random.default_rng(0).normal(size=12)
 ONE_SIGMA = 0.6826894921370859
