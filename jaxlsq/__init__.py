@@ -1,6 +1,7 @@
 """Nonlinear least squares in JAX."""
 
 from jaxlsq import _moved, circle, plot
+from jaxlsq._api.along import fit_along
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
 from jaxlsq._api.confidence import contour, profile_interval
@@ -44,6 +45,7 @@ __all__ = [
     "contour",
     "curve_fit",
     "derivatives",
+    "fit_along",
     "fit_counts",
     "least_squares",
     "linear_least_squares",
