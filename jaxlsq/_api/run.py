@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._api.perturb import perturbable
 from jaxlsq._arrays import first_match, own_arithmetic
+from jaxlsq._batch.restart import named_path, with_named_start
 from jaxlsq._compile import deferred
 from jaxlsq._compile.remembered import REMEMBERED_MODELS
 from jaxlsq._compile.solver import Solver
@@ -25,7 +25,6 @@ from jaxlsq._statistics import chosen, covariance, eliminated, profile
 from jaxlsq._tracing.traced import Traced
 
 
-@perturbable
 def run(problem: Problem, control: Control, settings: Settings) -> Solution:
     operands, structure = jax.tree.flatten((problem, control))
     slot = _slot(structure, settings)
@@ -71,6 +70,7 @@ def _on_its_mesh(problem: Problem, control: Control, settings: Settings, light: 
 def _run(problem: Problem, control: Control, settings: Settings, light: bool) -> Solution:
     """With `light`, a fit that needs a stage that was left out has a negative status."""
     with own_arithmetic():
+        problem = with_named_start(problem)
         plan = settings.plan(problem.is_least_squares)._replace(light=light)
         needs_errors = settings.statistics or settings.intervals is not None
         if needs_errors and settings.coverage is None and not settings.by_columns:
@@ -115,11 +115,11 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             cost=problem.reported(result.cost),
             success=result.status == Status.CONVERGED,
             status=status,
-            iterations=result.iterations,
-            optimality=result.optimality,
-            violation=result.violation,
+            iterations=named_path(result.iterations),
+            optimality=named_path(result.optimality),
+            violation=named_path(result.violation),
             multipliers=_multipliers(problem, result),
-            history=history,
+            history=named_path(history),
             statistics=stats if settings.statistics else None,
             intervals=intervals,
             search=result.search,

@@ -1,5 +1,6 @@
 """Taking up a run from its checkpoint folder."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,16 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._batch.agreement import compare, perturbing
+from jaxlsq._batch.agreement import Results, first_difference, unexplained
 from jaxlsq._batch.checkpoint import Folder, refusal
 from jaxlsq._batch.chunks import Chunks
 from jaxlsq._batch.identity import describe
 from jaxlsq._batch.item import spans_hosts, trace_item
 from jaxlsq._batch.leaves import Leaves
-from jaxlsq._compile.deferred import deferring
+from jaxlsq._batch.restart import Starts, restarted, sizes_of_fits
 
-# Enough items to tell a few that differ from most, and few beside a run that needs a checkpoint.
-_SAMPLE = 64
+# So many items show a change to one in fifty almost surely, and are few beside a run that needs a
+# checkpoint. Of a longer run, this share is computed again.
+_SAMPLE = 256
+_SHARE_SAMPLED = 1 / 100
 
 
 def spans(wanted: np.ndarray, size: int) -> Iterator[tuple[int, int]]:
@@ -56,39 +59,36 @@ def resume(path: Path, chunks: Chunks, results: list[Any], done: np.ndarray) -> 
 def _other_result(
     chunks: Chunks, leaves: Leaves, results: list[np.ndarray], done: np.ndarray
 ) -> str | None:
-    """The name of a leaf that shows the stored items to be from another function, if one does.
+    """The name of a leaf that shows the stored items to be from another function, if one does."""
+    places = np.flatnonzero(done)
+    count = min(len(places), max(_SAMPLE, math.ceil(len(places) * _SHARE_SAMPLED)))
+    # Drawn at random, since even steps might keep to one column of a map.
+    places = np.sort(np.random.default_rng(0).choice(places, count, replace=False))
+    stored = {name: result[places] for name, result in zip(leaves.names, results, strict=True)}
+    # Filled out to one chunk, the sample needs no program of its own.
+    filled = np.resize(places, max(count, chunks.size))
+    sample = chunks.call.picked(filled)
 
-    Each step costs more than the last, and is taken only if the last left a doubt.
-    """
+    def computed(by: Chunks) -> Results:
+        parts = by.room_for(count)
+        for start, stop in spans(np.ones(count, bool), by.size):
+            by.launch(start, stop, [part[start:stop] for part in parts])()
+        return dict(zip(leaves.names, parts, strict=True))
 
-    def computed(by: Chunks, wanted: np.ndarray) -> list[np.ndarray]:
-        parts = []
-        for start, stop in spans(wanted, by.size):
-            parts.append(by.room_for(stop - start))
-            by.launch(start, stop, parts[-1])()
-        return list(map(np.concatenate, zip(*parts, strict=True)))
-
-    first = np.zeros_like(done)
-    first[slice(*next(spans(done, chunks.size)))] = True
-    counts = list(compare(leaves, [r[first] for r in results], computed(chunks, first)))
-    if all(count.compared and not count.differing for count in counts):
+    fresh = computed(chunks.like(sample, chunks.item, chunks.rows))
+    if (name := first_difference(leaves, stored, fresh)) is None:
         return None
+    if not (sizes := sizes_of_fits(trace_item(sample).computation.jaxpr)):
+        return name
 
-    sample = first.copy()
-    sample[np.flatnonzero(done)[:_SAMPLE]] = True
-    stored, fresh = [result[sample] for result in results], computed(chunks, sample)
-    counts = list(compare(leaves, stored, fresh))
-    if leaves.solutions and not any(count.is_excessive for count in counts):
-        return None
+    def restart(given: Starts) -> Results:
+        starts = {size: np.full((len(filled), size), np.nan) for size in sizes}
+        for size, values in given.items():
+            starts[size][:count] = values
+        call = restarted(sample, starts)
+        return computed(chunks.like(call, trace_item(call), min(chunks.rows, count)))
 
-    with perturbing(True), deferring(True):
-        item = trace_item(chunks.call)
-    if item.computation == chunks.item.computation:
-        # No iterative solve is involved, so nothing excuses a difference.
-        return next((count.name for count in counts if count.differing), None)
-    perturbed = computed(Chunks(chunks.call, item, chunks.devices, chunks.rows), sample)
-    counts = list(compare(leaves, stored, fresh, perturbed))
-    return next((count.name for count in counts if count.is_excessive), None)
+    return unexplained(leaves, stored, fresh, sizes, restart)
 
 
 def _share(arrays: list[np.ndarray], failure: Exception | None) -> Exception | None:

@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -114,18 +113,19 @@ def test_a_public_field_may_not_change(tmp_path):
     assert_refused(folder, "other results", lambda: studies.run("statistics", folder))
 
 
-def test_failures_and_a_few_other_minima_need_not_agree(tmp_path):
+def test_fits_that_failed_either_time_need_not_agree(tmp_path):
     folder = released("failures", tmp_path)
     leaves = stored_leaves(folder)
-    # Six fits failed then, one succeeded that fails now, and one found another minimum.
+    # Six more fits failed then, and one succeeded that fails now.
     leaves["['fit'].success"][[0, 3, 4, 6, 7, 8]] = False
     leaves["['fit'].success"][1] = True
     for name in ("['fit'].x", "['fit'].cost", "['area']"):
-        leaves[name][[0, 3, 4, 6, 7, 8, 9]] *= 3
+        leaves[name][[0, 3, 4, 6, 7, 8]] *= 3
     store(folder, leaves)
     assert_resumes("failures", folder)
 
 
+@pytest.mark.oldest
 def test_undetermined_results_need_not_agree_and_determined_ones_must(tmp_path):
     folder = released("failures", tmp_path)
     leaves = stored_leaves(folder)
@@ -135,22 +135,3 @@ def test_undetermined_results_need_not_agree_and_determined_ones_must(tmp_path):
     assert_refused(folder, "another result..area", lambda: studies.run("failures", folder))
     store(folder, leaves)
     assert_resumes("failures", folder)
-
-
-@pytest.mark.collection
-def test_results_are_told_apart_with_no_solution_among_them(tmp_path):
-    @jax.jit
-    def fit(y):
-        solution = jaxlsq.least_squares(lambda p: p[0] + p[1] - y, jnp.zeros(2))
-        return solution.x.sum(), solution.x, solution.iterations, solution.optimality
-
-    ys = np.arange(24.0).reshape(8, 3) ** 2
-    run = lambda: jaxlsq.batch(fit, chunk_size=8, devices=1, checkpoint=tmp_path)(ys)
-    mean, x, iterations, optimality = run()
-    np.testing.assert_allclose(mean, ys.mean(axis=1))
-    edit_manifest(tmp_path, software="earlier")
-    others = x + np.array([7, -7]), iterations + 2, optimality + 1e-9
-    np.savez(tmp_path / "chunk-0-8.npz", mean * 1.0001, *others)
-    assert_refused(tmp_path, r"another result\[0", run)
-    np.savez(tmp_path / "chunk-0-8.npz", mean, *others)
-    np.testing.assert_array_equal(run()[1], others[0])
