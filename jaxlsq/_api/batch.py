@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlsq._api.batch_warnings import warn_of_values
 from jaxlsq._arrays import finished, is_being_staged, is_traced
 from jaxlsq._batch.arguments import check_in_axes, is_integer, is_key, split
 from jaxlsq._batch.item import trace_item
@@ -78,6 +79,7 @@ def batch(
     @functools.wraps(fun, updated=())
     def batched(*args: Any, **kwargs: Any) -> Any:
         call = split(fun, in_axes, args, kwargs)
+        warn_of_values(call)
         if not is_being_staged() and all(map(_is_at_hand, call.leaves)):
             with _without_mesh():
                 with deferring(True):

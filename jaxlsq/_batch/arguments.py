@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+# Large enough to read a disk at full speed, and small beside any memory.
+BLOCK_BYTES = 2**24
 
 
 def is_key(leaf: Any) -> bool:
@@ -75,6 +79,14 @@ class Source:
             return self._read(places)
         # Of other arrays, such as those in an HDF5 file, only slicing is asked.
         return np.concatenate([self.rows(place, place + 1) for place in places.tolist()])
+
+    def as_given(self) -> np.ndarray:
+        """The rows in their own dtype: all that are in main memory, and otherwise the first few."""
+        array = self._readable
+        if type(array) is not np.ndarray:
+            count = math.ceil(BLOCK_BYTES / (self.item.size * array.dtype.itemsize))
+            array = np.asarray(array[(*[slice(None)] * self.axis, slice(count))])
+        return np.moveaxis(array, self.axis, 0)
 
     def _read(self, index: slice | np.ndarray) -> np.ndarray:
         array = self._readable

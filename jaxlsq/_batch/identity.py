@@ -18,13 +18,10 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxlsq._batch.arguments import Call, Source, plain
+from jaxlsq._batch.arguments import BLOCK_BYTES, Call, Source, plain
 from jaxlsq._batch.item import Item
 from jaxlsq._batch.leaves import Leaves, type_entry
 from jaxlsq._batch.walker import Hashed
-
-# Large enough to read a disk at full speed, and small beside any memory.
-_BLOCK_BYTES = 2**24
 
 
 def describe(call: Call, item: Item, leaves: Leaves) -> dict[str, Any]:
@@ -58,7 +55,7 @@ def _little_endian(array: np.ndarray) -> bytes:
 
 
 def _blocks(source: Source, kind: Any, count: int) -> Iterator[bytes]:
-    rows = math.ceil(_BLOCK_BYTES / max(kind.size * kind.dtype.itemsize, 1))
+    rows = math.ceil(BLOCK_BYTES / max(kind.size * kind.dtype.itemsize, 1))
     for start in range(0, count, rows):
         yield _little_endian(np.asarray(source.rows(start, min(start + rows, count))))
 
