@@ -11,14 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._batch.arguments import Call, Source, plain, with_keys_of
-from jaxlsq._batch.item import (
-    REMEMBERED_PROGRAMS,
-    Computation,
-    Item,
-    chunk_program,
-    shardings,
-    spans_hosts,
-)
+from jaxlsq._batch.item import Item, compiled, shardings, spans_hosts
+from jaxlsq._batch.progress import Progress
 
 # Waits until a chunk's results are in their place on the host.
 Launched = Callable[[], None]
@@ -29,11 +23,18 @@ _ALIGNMENT = 64
 class Chunks:
     """Each device takes `rows` items of a chunk, in one sharded program."""
 
-    def __init__(self, call: Call, item: Item, devices: tuple[Any, ...], rows: int) -> None:
-        self.call, self.item, self.devices, self.rows = call, item, devices, rows
+    def __init__(
+        self, call: Call, item: Item, devices: tuple[Any, ...], rows: int, bar: Progress
+    ) -> None:
+        self.call, self.item, self.devices, self.rows, self.bar = call, item, devices, rows, bar
         self.size = rows * len(devices)
         self._split, self._whole = shardings(devices)
-        self._program = chunk_program(item.computation, devices)
+
+    @functools.cached_property
+    def _program(self) -> Callable[..., Any]:
+        """Compiled by the caller's thread, because JAX's settings may be local to it."""
+        with self.bar.compiling():
+            return compiled(self.item.computation, self.devices, self.rows, repr(jax.config.values))
 
     @functools.cached_property
     def _shared(self) -> Any:
@@ -86,7 +87,7 @@ class Chunks:
 
     def like(self, call: Call, item: Item, rows: int) -> "Chunks":
         """Chunks of other work, on the same devices."""
-        return Chunks(call, item, self.devices, rows)
+        return Chunks(call, item, self.devices, rows, self.bar)
 
     def close(self) -> None:
         """Drop whatever has been launched and can still be dropped."""
@@ -100,19 +101,14 @@ class ChunksOnCores(Chunks):
     """
 
     def __init__(
-        self, call: Call, item: Item, device: Any, rows: int, size: int, cores: int
+        self, call: Call, item: Item, device: Any, rows: int, bar: Progress, size: int, cores: int
     ) -> None:
-        super().__init__(call, item, (device,), rows)
+        super().__init__(call, item, (device,), rows, bar)
         self.size, self._cores = size, cores
         self._threads, self._parts = _threads(cores), weakref.WeakSet[Future]()
 
-    @functools.cached_property
-    def _executable(self) -> Callable[..., Any]:
-        settings = repr(jax.config.values)
-        return _compiled(self.item.computation, self.devices[0], self.rows, settings)
-
     def launch(self, start: int, stop: int, into: list[np.ndarray]) -> Launched:
-        program, wide = self._executable, jax.enable_x64.value
+        program, wide = self._program, jax.enable_x64.value
         shared, sources = self._shared, self.call.sources.values()
 
         def compute(first: int, rows: list[Any]) -> None:
@@ -134,7 +130,7 @@ class ChunksOnCores(Chunks):
 
     def like(self, call: Call, item: Item, rows: int) -> Chunks:
         size = self.size if rows == self.rows else rows * self._cores
-        return ChunksOnCores(call, item, self.devices[0], rows, size, self._cores)
+        return ChunksOnCores(call, item, self.devices[0], rows, self.bar, size, self._cores)
 
     def close(self) -> None:
         for part in self._parts:
@@ -145,17 +141,3 @@ class ChunksOnCores(Chunks):
 def _threads(cores: int) -> ThreadPoolExecutor:
     """Kept between calls, since starting a thread takes as long as hundreds of small fits."""
     return ThreadPoolExecutor(cores, "jaxlsq")
-
-
-@functools.lru_cache(maxsize=REMEMBERED_PROGRAMS)
-def _compiled(work: Computation, device: Any, rows: int, settings: str) -> Callable[..., Any]:
-    """Compiled by the caller's thread, because JAX's `settings` may be local to it."""
-    place = shardings((device,))[0]
-
-    def typed(kind: Any, *lead: int) -> jax.ShapeDtypeStruct:
-        shape = (*lead, *kind.shape)
-        return jax.ShapeDtypeStruct(shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
-
-    shared = [typed(variable.aval) for variable in work.jaxpr.invars[: work.shared]]
-    chunk = [typed(kind, rows) for kind in work.row_types]
-    return chunk_program(work, (device,)).lower(shared, chunk).compile()

@@ -5,7 +5,6 @@ software is unchanged. An upgrade or a switch of the compiler changes the trace 
 function, so after one the function is recognised by its results instead (`agreement.py`).
 """
 
-import functools
 import hashlib
 import math
 import os
@@ -90,7 +89,6 @@ def _software() -> dict[str, Any]:
     }
 
 
-@functools.cache
 def _source_digest() -> str:
     """Unlike a version number, this also follows a working copy."""
     return _digest(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))

@@ -148,9 +148,24 @@ def shardings(devices: tuple[Any, ...]) -> tuple[Sharding, Sharding]:
 
 
 @functools.lru_cache(maxsize=REMEMBERED_PROGRAMS)
-def chunk_program(computation: Computation, devices: tuple[Any, ...]) -> Any:
-    """A jitted function of the shared values and a chunk of each source."""
+def compiled(work: Computation, devices: tuple[Any, ...], rows: int, settings: str) -> Any:
+    """The program for the shared values and `rows` items on each device, under JAX's `settings`."""
 
+    def typed(kind: Any, place: Sharding, *lead: int) -> jax.ShapeDtypeStruct:
+        shape = (*lead, *kind.shape)
+        return jax.ShapeDtypeStruct(shape, kind.dtype, sharding=place, weak_type=kind.weak_type)
+
+    function = _chunk_function(work, devices)
+    # Only a jitted function can be run again, one operation at a time, to find where a NaN arose.
+    if jax.debug_nans.value or jax.debug_infs.value:
+        return function
+    split, whole = shardings(devices)
+    shared = [typed(variable.aval, whole) for variable in work.jaxpr.invars[: work.shared]]
+    chunk = [typed(kind, split, rows * len(devices)) for kind in work.row_types]
+    return function.lower(shared, chunk).compile()
+
+
+def _chunk_function(computation: Computation, devices: tuple[Any, ...]) -> Any:
     def chunk(shared: list[Array], rows: list[Array]) -> list[Array]:
         return jax.vmap(functools.partial(as_function(computation.closed), *shared))(*rows)
 

@@ -1,7 +1,6 @@
 """The progress bar."""
 
 import contextlib
-import functools
 import math
 import sys
 import threading
@@ -39,7 +38,10 @@ class Progress:
         self._total, self._label, self._done = total, label, 0
         self._is_forced, self._due = delay == 0, time.monotonic() + delay
         self._lock = threading.Lock()
+        # Imported now, because the filters of warnings are not safe to change from another thread.
+        self._tqdm: Any = _import_tqdm() if delay < math.inf else None
         self._bar: Any = None
+        self._note = ""
 
     def advance(self, items: int) -> None:
         with self._lock:
@@ -56,10 +58,22 @@ class Progress:
             if self._bar is not None:
                 self._bar.initial = self._bar.last_print_n = self._bar.n = self._done
 
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Say so at each drawing, so that a program which is ready at once shows nothing."""
+        self._note = "compiling"
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._note = ""
+                if self._bar is not None:
+                    self._bar.set_postfix_str("", refresh=False)
+
     def draw(self) -> None:
         with self._lock:
             if self._bar is not None:
-                self._bar.refresh()
+                self._bar.set_postfix_str(self._note)
             else:
                 self._open_if_due()
 
@@ -69,7 +83,8 @@ class Progress:
 
     def _open_if_due(self) -> None:
         if time.monotonic() >= self._due and (self._is_forced or self._done < self._total):
-            self._bar = _tqdm()(total=self._total, initial=self._done, desc=self._label)
+            options = {"desc": self._label, "postfix": self._note}
+            self._bar = self._tqdm(total=self._total, initial=self._done, **options)
 
 
 @contextlib.contextmanager
@@ -83,8 +98,6 @@ def progress_bar(
     if not (_is_interactive() if progress is None else progress) or jax.process_index() != 0:
         yield Progress(total, "", math.inf)
         return
-    # Imported by this thread, because the filters of warnings are not safe to change from another.
-    _tqdm()
     bar, ended = Progress(total, _label(shapes), 0 if progress else _PATIENCE), threading.Event()
 
     def keep_drawing() -> None:
@@ -109,8 +122,7 @@ def _label(shapes: Iterable[tuple[int, ...]]) -> str:
     return f"items of shape {', '.join(shown)}" if shown else ""
 
 
-@functools.cache
-def _tqdm() -> Any:
+def _import_tqdm() -> Any:
     # In a notebook without widgets tqdm warns, and then draws a perfectly good bar in text.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="IProgress not found")

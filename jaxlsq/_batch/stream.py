@@ -7,7 +7,7 @@ all the chunks, and go through the whole program together.
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import numpy as np
 from jaxlsq._batch.arguments import Call, with_keys_of
 from jaxlsq._batch.chunks import Chunks, ChunksOnCores, Launched
 from jaxlsq._batch.item import Item, spans_hosts
-from jaxlsq._batch.progress import Progress, may_show, progress_bar
+from jaxlsq._batch.progress import may_show, progress_bar
 from jaxlsq._batch.resume import resume, spans
 from jaxlsq._batch.sizing import cores_to_use, fits_at_once, memory_of, rows_per_worker
 from jaxlsq._compile.solver import block_size, filled_out
@@ -47,18 +47,18 @@ def stream(
     cores = cores_to_use(work, count, devices)
     workers = cores * len(devices)
     resident = all(isinstance(source.array, jax.Array) for source in call.sources.values())
-    if resident and count and workers == 1 and not watched:
-        if count <= chunk_size if chunk_size else fits_at_once(work, count, local):
-            return _shaped(_run_at_once(Chunks(call, item, devices, count)), item)
-
-    rows = rows_per_worker(work, max(count, 1), local, workers, chunk_size, watched)
-    if cores == 1:
-        chunks = Chunks(call, item, devices, rows)
-    else:
-        chunks = ChunksOnCores(call, item, local, rows, chunk_size or rows * cores, cores)
     shapes = [source.item.shape for source in call.sources.values()]
-    with progress_bar(progress, count, shapes) as bar, contextlib.closing(chunks):
-        results = _run(chunks, bar, checkpoint)
+    with progress_bar(progress, count, shapes) as bar:
+        if resident and count and workers == 1 and not watched:
+            if count <= chunk_size if chunk_size else fits_at_once(work, count, local):
+                return _shaped(_run_at_once(Chunks(call, item, devices, count, bar)), item)
+        rows = rows_per_worker(work, max(count, 1), local, workers, chunk_size, watched)
+        if cores == 1:
+            chunks = Chunks(call, item, devices, rows, bar)
+        else:
+            chunks = ChunksOnCores(call, item, local, rows, bar, chunk_size or rows * cores, cores)
+        with contextlib.closing(chunks):
+            results = _run(chunks, checkpoint)
     size = sum(result.nbytes for result in results)
     fits = local.platform == "cpu" or size <= _SHARE_FOR_RESULTS * memory_of(local)
     return _shaped(jax.device_put(results) if fits else results, item)
@@ -79,12 +79,12 @@ def _run_at_once(chunks: Chunks) -> list[Any]:
     if not (pending := np.asarray(flags)).any():
         return outputs
     results = list(map(np.array, outputs))
-    _finish(chunks, results, pending, 0, lambda _: None)
+    _finish(chunks, results, pending, 0)
     return jax.device_put(results, outputs[0].sharding) if results else results
 
 
-def _run(chunks: Chunks, bar: Progress, checkpoint: Path | None) -> list[np.ndarray]:
-    count = chunks.call.count
+def _run(chunks: Chunks, checkpoint: Path | None) -> list[np.ndarray]:
+    count, bar = chunks.call.count, chunks.bar
     results = chunks.room_for(count)
     done, pending = np.zeros(count, bool), np.zeros(count, bool)
     folder = None if checkpoint is None else resume(checkpoint, chunks, results, done)
@@ -96,20 +96,14 @@ def _run(chunks: Chunks, bar: Progress, checkpoint: Path | None) -> list[np.ndar
             bar.advance(int(np.count_nonzero(~pending[start:stop])))
             if folder is not None:
                 # A checkpoint holds only finished results, so these items cannot wait for others.
-                _finish(chunks, results, pending[start:stop], start, bar.advance)
+                _finish(chunks, results, pending[start:stop], start)
                 folder.save(start, stop, [result[start:stop] for result in results])
         if folder is None:
-            _finish(chunks, results, pending, 0, bar.advance)
+            _finish(chunks, results, pending, 0)
     return results
 
 
-def _finish(
-    chunks: Chunks,
-    results: list[np.ndarray],
-    pending: np.ndarray,
-    offset: int,
-    advance: Callable[[int], None],
-) -> None:
+def _finish(chunks: Chunks, results: list[np.ndarray], pending: np.ndarray, offset: int) -> None:
     """Run the whole program on the pending items, whose flags begin with that of item `offset`."""
     if not (count := np.count_nonzero(pending)):
         return
@@ -122,7 +116,7 @@ def _finish(
         for start, stop in _computed(whole, np.arange(len(places)) < count, parts):
             for result, part in zip(results, parts, strict=True):
                 result[places[start:stop]] = part[start:stop]
-            advance(stop - start)
+            chunks.bar.advance(stop - start)
 
 
 def _computed(

@@ -32,7 +32,11 @@ def solve(solver: Solver, operands: Sequence[Any]) -> Any:
         return solve_now(solver, operands)
     if not solver.has_light or _solve_p is None or (is_staged and not deferring.value):
         return solver.whole(*operands)
-    return _deferred(solver, *operands)
+    if not is_staged:
+        return _deferred(solver, *operands)
+    # `batch` traces its function on every call, and under `jit` this part of that is remembered.
+    solver.deferred = solver.deferred or jax.jit(functools.partial(_deferred, solver))
+    return solver.deferred(*operands)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

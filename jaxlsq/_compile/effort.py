@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jaxlib.version
 
-from jaxlsq._compile.calls import HAS_KERNELS, XLA_VERSION
-
+XLA_VERSION = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
+# XLA's options and marks are no stable interface, so they are set only where they have been tested.
+IS_TESTED = XLA_VERSION < (0, 13)
 # Optimising takes about half of the time to compile a solver. Where the Jacobians of a call take no
 # more operations than this it saves under a millisecond, and so needs a thousand calls to pay.
 _LEAST_WORTH_OPTIMISING = 2**17
@@ -25,7 +27,7 @@ is_optimising = contextvars.ContextVar("is_optimising", default=True)
 def jit_for(work: float, function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit(function)`, for calls from outside any other `jit` that do this much work."""
     # XLA refuses an option that it does not know, so an untested version is given none.
-    if work > _LEAST_WORTH_OPTIMISING or not HAS_KERNELS or jax.default_backend() != "cpu":
+    if work > _LEAST_WORTH_OPTIMISING or not IS_TESTED or jax.default_backend() != "cpu":
         return jax.jit(function)
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 0,

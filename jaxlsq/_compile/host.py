@@ -69,25 +69,11 @@ def _under_vmap(size: int, operands: Sequence[Array], axes: Any, **params: Any) 
     return lax.map(one, jnp.arange(size))
 
 
-def _define() -> Any:
-    primitive = define(
-        "jaxlsq_on_host",
-        run=call_back,
-        result_types=lambda *_, function, types: [jax.core.ShapedArray(*kind) for kind in types],
-        under_vmap=_under_vmap,
-        lowerings={None: _zeros},
-    )
-    if primitive is None:
-        return None
-    from jax.interpreters import mlir
-
-    def lower(context: Any, *args: Any, **params: Any) -> Any:
-        options = getattr(context.module_context, "lowering_parameters", None)
-        rule = _zeros if getattr(options, "for_export", False) else call_back
-        return mlir.lower_fun(rule, multiple_results=True)(context, *args, **params)
-
-    mlir.register_lowering(primitive, lower, platform="cpu")
-    return primitive
-
-
-_on_host_p = _define()
+_on_host_p = define(
+    "jaxlsq_on_host",
+    run=call_back,
+    result_types=lambda *_, function, types: [jax.core.ShapedArray(*kind) for kind in types],
+    under_vmap=_under_vmap,
+    lowerings={None: _zeros, "cpu": call_back},
+    exported=_zeros,
+)

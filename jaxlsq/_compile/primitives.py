@@ -16,11 +16,13 @@ def define(
     result_types: Rule,
     under_vmap: Rule,
     lowerings: dict[str | None, Rule],
+    exported: Rule | None = None,
 ) -> Any:
     """A primitive with several results, or None if JAX lacks a hook for it.
 
     `under_vmap(size, operands, axes, **params)` gives results that have the new axis first.
     `lowerings` holds a function to trace for each platform, with None for all the others.
+    In a program that `jax.export` makes, `exported` takes the place of the CPU's.
     """
 
     def batcher(axis: Any, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
@@ -29,6 +31,14 @@ def define(
             return results, [None] * len(results)
         results = under_vmap(axis.size, operands, axes, **params)
         return results, [0] * len(results)
+
+    def lowering(here: Rule, elsewhere: Rule) -> Any:
+        def lower(context: Any, *operands: Any, **params: Any) -> Any:
+            options = getattr(context.module_context, "lowering_parameters", None)
+            function = elsewhere if getattr(options, "for_export", False) else here
+            return mlir.lower_fun(function, multiple_results=True)(context, *operands, **params)
+
+        return lower
 
     try:
         from jax.extend.core import Primitive
@@ -43,7 +53,7 @@ def define(
         primitive.def_abstract_eval(result_types)
         batching.fancy_primitive_batchers[primitive] = batcher
         for platform, function in lowerings.items():
-            rule = mlir.lower_fun(function, multiple_results=True)
+            rule = lowering(function, exported if exported and platform == "cpu" else function)
             mlir.register_lowering(primitive, rule, platform=platform)
     except (ImportError, AttributeError):
         return None

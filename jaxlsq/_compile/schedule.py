@@ -15,12 +15,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
-from jaxlsq._compile.kernels import fused, without_kernels
 from jaxlsq._compile.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._compile.primitives import define
 from jaxlsq._tracing.jaxprs import as_function, jaxpr_of
 
 T = TypeVar("T")
+# A group of exported fits has about this many numbers in its largest input, and so stays in cache.
+_EXPORTED_GROUP_ENTRIES = 2**14
+# This many fits hide the cost of launching an operation. More would only wait for the slowest.
+_LARGEST_EXPORTED_GROUP = 256
+
+
+def _as_it_is(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Array]:
+    return function(*args)
+
+
+try:
+    from jaxlsq._compile.cpu_kernels.fusing import can_fuse, fused, unfused
+except ImportError:
+    can_fuse, fused, unfused = lambda primitives=frozenset(): False, _as_it_is, _as_it_is
 
 
 def each_fit(solve: Callable[[], T], group: int = 1) -> T:
@@ -46,11 +59,23 @@ def _all_at_once(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> An
     return vmapped(as_function(jaxpr), levels)(*operands)
 
 
-def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
+def _exported(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
+    """Without kernels, since the program may be run by a jaxlib that they were not tested on."""
+    sizes = [kind.size for kind in jaxpr.in_avals]
+    if group == 1 and not any(map(jax.export.is_symbolic_dim, sizes)):
+        largest = max([1, *sizes])
+        group = max(1, min(_EXPORTED_GROUP_ENTRIES // largest, _LARGEST_EXPORTED_GROUP))
+    return _in_turn(*operands, jaxpr=jaxpr, group=group, levels=levels, rewrites=False)
+
+
+def _in_turn(
+    *operands: Array, jaxpr: Any, group: int, levels: Levels, rewrites: bool = True
+) -> Any:
+    as_kernel, in_a_group = (fused, unfused) if rewrites else (_as_it_is, _as_it_is)
     shape = tuple(level.size for level in levels)
     total = math.prod(shape)
     if not levels:
-        return fused(as_function(jaxpr), *operands)
+        return as_kernel(as_function(jaxpr), *operands)
     if total == 0 or 1 < group >= total:
         return _all_at_once(*operands, jaxpr=jaxpr, group=group, levels=levels)
     mapped = list(zip(*(level.mapped for level in levels), strict=True))
@@ -59,9 +84,8 @@ def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
         """Nested `vmap`s count as one list of fits, with no operand copied to fill it out."""
         places = _unravelled(index, shape)
         own = ([place for place, has in zip(places, flags, strict=True) if has] for flags in mapped)
-        return (as_function(jaxpr) if group == 1 else without_kernels(jaxpr))(
-            *map(_entry, operands, own)
-        )
+        apply = _as_it_is if group == 1 else in_a_group
+        return apply(as_function(jaxpr), *map(_entry, operands, own))
 
     def loop(*operands: Array) -> list[Array]:
         def visit(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
@@ -79,7 +103,7 @@ def _in_turn(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
         state = vary_like(operands, (jnp.int32(0), stacks))
         return while_loop(lambda state: state[0] < total, visit, state)[1]
 
-    stacks = fused(loop, *operands) if group == 1 else loop(*operands)
+    stacks = as_kernel(loop, *operands) if group == 1 else loop(*operands)
     return [stack.reshape(shape + stack.shape[1:]) for stack in stacks]
 
 
@@ -114,4 +138,5 @@ _each_fit_p = define(
     result_types=stacked_types,
     under_vmap=_under_vmap,
     lowerings={None: _all_at_once, "cpu": _in_turn},
+    exported=_exported,
 )

@@ -45,6 +45,7 @@ class Solver:
             return solve(*operands, light=False)[0]
 
         self.light, self.whole = jax.jit(light), jax.jit(whole)
+        self.deferred: Callable[..., Any] | None = None  # made by `deferred.py`
 
     def __repr__(self) -> str:
         """The same in every process, since a checkpoint recognises its program by it."""

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._arrays import first_match, largest, vary_like
-from jaxlsq._compile.kernels import can_fuse
-from jaxlsq._compile.schedule import each_fit
+from jaxlsq._compile.schedule import can_fuse, each_fit
 from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
 from jaxlsq._linalg.box import clip, projected_slope

@@ -1,6 +1,8 @@
 """A function gives the same results whether or not it is made into CPU kernels."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import scipy.special
 from jax import lax
 
 import jaxlsq
-from jaxlsq._compile.kernels import can_fuse, fused
+from jaxlsq._compile.cpu_kernels.fusing import can_fuse, fused
 
 pytestmark = [
     pytest.mark.skipif(not can_fuse(), reason="kernels are off for this jaxlib"),
@@ -117,3 +119,34 @@ def test_a_call_that_ignores_a_long_expression_and_returns_a_python_number():
         return [sum(constant * k for k in range(10))]
 
     assert jax.jit(lambda x: fused(shared, x))(1.0) == [90]
+
+
+def mean(y):
+    return jaxlsq.least_squares(lambda m: m - y, 0.0).x
+
+
+def test_an_exported_program_has_no_mark_and_the_same_results():
+    data = RNG.normal(size=(300, 5))
+    batched = jax.jit(jax.vmap(mean))
+    assert "xla_cpu_small_call" in batched.lower(data).as_text()
+    exported = jax.export.export(batched)(data)
+    assert "frontend_attributes" not in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(data), data.mean(axis=1))
+    assert "frontend_attributes" not in jax.export.export(jax.jit(mean))(data[0]).mlir_module()
+
+
+@pytest.mark.parametrize(
+    "removal",
+    ['os.environ["JAXLSQ_FUSE"] = "0"', 'sys.modules["jaxlsq._compile.cpu_kernels"] = None'],
+    ids=["switched off", "deleted"],
+)
+def test_the_package_does_without_them(removal):
+    script = f"""
+import os, sys, jax, numpy as np
+{removal}
+import jaxlsq
+fit = jax.jit(jax.vmap(lambda c: jaxlsq.least_squares(lambda x: x**2 - c, 1.0).x))
+text = fit.lower(np.ones(300)).as_text()
+assert "stablehlo.while" in text and "small_call" not in text
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

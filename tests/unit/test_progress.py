@@ -92,7 +92,9 @@ def test_progress_shows_before_the_first_chunk_ends(monkeypatch, phase):
     finally:
         jax.monitoring.unregister_event_duration_listener(on_event)
     assert seen and "items of shape (4, 5), (6,): " in seen[0]
-    assert "3/3" in screen.getvalue()
+    assert ("compiling" in seen[0].split("\r")[-1]) == (phase == "compiling")
+    last = screen.getvalue().split("\r")[-1]
+    assert "3/3" in last and "compiling" not in last
     assert "jaxlsq-progress" not in [thread.name for thread in threading.enumerate()]
 
 

@@ -22,10 +22,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlsq._compile import expansions, reductions
-from jaxlsq._compile.calls import HAS_KERNELS, as_kernel, stored
+from jaxlsq._compile.cpu_kernels import expansions, reductions
+from jaxlsq._compile.cpu_kernels.calls import as_kernel, stored
+from jaxlsq._compile.cpu_kernels.storing import worth_storing
+from jaxlsq._compile.effort import IS_TESTED
 from jaxlsq._compile.host import calls_host
-from jaxlsq._compile.storing import worth_storing
 from jaxlsq._tracing.jaxprs import (
     CALLS,
     CONTROL_FLOW,
@@ -65,7 +66,7 @@ _CALLS = CALLS | {"jaxlsq_each_fit"}
 
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
     """Whether code made of these primitives can go into kernels, if its arrays are small."""
-    enabled = HAS_KERNELS and os.environ.get("JAXLSQ_FUSE") != "0"
+    enabled = IS_TESTED and os.environ.get("JAXLSQ_FUSE") != "0"
     # The last, as in `jnp.interp`, is one launch between two kernels, which is still worth having.
     known = _ARITHMETIC | _WINDOWS | _CALLS | CONTROL_FLOW | {"call_hi_primitive"}
     return enabled and primitives <= known
@@ -82,9 +83,9 @@ def fused(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Arra
     return _Fuser().run(closed, args, inside=False)
 
 
-def without_kernels(closed: Any) -> Callable[..., Sequence[Array]]:
-    """A traced function with its operations in the forms that suit a CPU, and no mark on any."""
-    return lambda *args: _Fuser(makes_kernels=False).run(closed, args, inside=False)
+def unfused(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Array]:
+    """`function(*args)`, with its operations in the forms that suit a CPU, but in no kernel."""
+    return _Fuser(makes_kernels=False).run(jax.make_jaxpr(function)(*args), args, inside=False)
 
 
 def _bodies(equation: Any) -> list[Any]:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_like
-from jaxlsq._compile.calls import stored
-from jaxlsq._compile.expansions import is_plain_convolution, taps_of
+from jaxlsq._compile.cpu_kernels.calls import stored
+from jaxlsq._compile.cpu_kernels.expansions import is_plain_convolution, taps_of
 from jaxlsq._linalg.sums import LONGEST_RUN, reorderable_add
 from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
 

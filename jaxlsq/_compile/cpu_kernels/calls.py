@@ -5,17 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_along
+from jaxlsq._compile.effort import IS_TESTED, XLA_VERSION
 from jaxlsq._tracing.jaxprs import jaxpr_of
 
-XLA_VERSION = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
 # Before this version, XLA removes a barrier before it decides what to fuse.
 _FIRST_WITH_FUSION_BARRIERS = (0, 12)
-# The marks are not a documented interface, so they are set only where they have been tested.
-_FIRST_UNTESTED = (0, 13)
 
 
 def as_kernel(body: Callable[[], Sequence[Array]]) -> Sequence[Array]:
@@ -88,8 +85,7 @@ def _define(name: str, result_types: Callable[..., Any], lowering: Callable[...,
     return primitive
 
 
-HAS_KERNELS = XLA_VERSION < _FIRST_UNTESTED
-if HAS_KERNELS:
+if IS_TESTED:
     from jax.extend import core
     from jax.extend.mlir import ir
     from jax.interpreters import batching, mlir

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_like
-from jaxlsq._compile.calls import stored
+from jaxlsq._compile.cpu_kernels.calls import stored
 
 # This many taps of a filter are added in one pass over its result, without a loop.
 _TAPS_AT_ONCE = 16
