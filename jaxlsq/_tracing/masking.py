@@ -127,7 +127,7 @@ class _Needed:
         def recorded(rule: Rule) -> Rule:
             def operand_flags(step: Step, flags: list[Any]) -> Sequence[Any]:
                 is_idle = is_outermost and exposed.isdisjoint(step.outputs)
-                is_whole = is_idle or all(each is True for each in flags)
+                is_whole = is_idle or (all(f is True for f in flags) and step.name != "slice")
                 found = [True] * len(step.inputs) if is_whole else rule(step, flags)
                 if is_outermost:
                     self.operands[step.outputs] = found
@@ -142,6 +142,7 @@ class _Needed:
             Trait.MOVE: _linear,
             Trait.BILINEAR: _linear,
             Trait.MATRIX_STACK: _matrix_stack,
+            "sort": _sort,
             Trait.CALL: self._call,
             "remat2": self._call,
             "cond": self._cond,
@@ -178,7 +179,7 @@ class _Needed:
         # An unknown that is needed may depend on any entry of its own system.
         flags = self._through(step.params["jaxprs"].solve, flags)[-sides:]
         found = [each for body, count in programs for each in self._through(body, flags)[:count]]
-        return [True if each is None else each for each in (*found, *flags)]
+        return _as_arrays([*found, *flags], step.operand_types)
 
     def _gather(self, step: Step, flags: list[Any]) -> list[Any]:
         """An index is needed by its own row, and any entry of its table may be."""
@@ -233,6 +234,12 @@ def _reduction(step: Step, flags: list[Any]) -> list[Any]:
     return [jnp.broadcast_to(kept, step.operand_shapes[0])]
 
 
+def _sort(step: Step, flags: list[Any]) -> list[Any]:
+    needed = functools.reduce(_either, _as_arrays(flags, step.result_types))
+    lines = jnp.any(needed, step.params["dimension"], keepdims=True)
+    return [jnp.broadcast_to(lines, step.shape)] * len(step.inputs)
+
+
 def _matrix_stack(step: Step, flags: list[Any]) -> list[Any]:
     rank, flags = len(step.operand_shapes[0]) - 2, _as_arrays(flags, step.result_types)
     spread = lambda shape: functools.reduce(_either, (_spread(f, rank, shape) for f in flags))
@@ -257,6 +264,7 @@ def _linear(step: Step, flags: list[Any]) -> list[Any]:
 def _transposed(function: Callable[..., Any], step: Step, flags: list[Any]) -> list[Any]:
     """The entries that `function` carries to needed ones. At ones its derivatives are positive."""
     weights = [each.astype(jnp.float32) for each in _as_arrays(flags, step.result_types)]
-    ones = [jnp.ones_like(kind, jnp.float32) for kind in step.operand_types]
+    mesh_of = lambda kind: None if kind.sharding.mesh.empty else kind.sharding
+    ones = [lax.full(k.shape, 1, jnp.float32, sharding=mesh_of(k)) for k in step.operand_types]
     ones, weights = vary_like(weights, (ones, weights))
     return [each > 0 for each in jax.vjp(function, *ones)[1](weights)]

@@ -103,6 +103,7 @@ _TABLE: list[tuple[str, Trait, str | None]] = [
         Trait.REDUCTION,
         "axes index_dtype out_sharding",
     ),
+    ("sort", Trait.NONE, "dimension is_stable num_keys"),
     ("reduce", Trait.NONE, "computation jaxpr dimensions"),
     ("cumsum", Trait.CUMULATIVE | Trait.UNFUSABLE | _SUM, "axis reverse"),
     ("cumlogsumexp cummax cummin cumprod", Trait.CUMULATIVE, "axis reverse"),

@@ -167,14 +167,20 @@ class Model(NamedTuple):
     def cost(self, p, data):
         return jnp.sum(self.residuals(p, data) ** 2) / 2
 
-    def data(self, seed):
+    def data(self, seed, noise=None):
+        """With `noise` the data follow the model, and every third start is their truth."""
         rng = np.random.default_rng(seed)
         t, y = np.sort(rng.uniform(0.5, 1.5, ROWS)), rng.normal(size=ROWS)
+        truth = rng.uniform(0.5, 1.2, 4)
+        y = y if noise is None else np.array(self.curve(truth, t)) + noise * y
         sigma, rows = rng.uniform(0.5, 2, ROWS), np.arange(ROWS)
         mask = [rows < 8, (rows < 4) | (rows > 6), rng.permutation(ROWS) < 9][rng.integers(3)]
         if "mask" in self.options:
             rubbish = rng.choice([np.nan, np.nan, np.inf, 0.0], 3)
+            if not {*self.names} <= {*ROWWISE, *LOCAL} - {"metadata"}:
+                # The manual asks for NaN here: before these, only what is not finite is replaced.
+                rubbish[0] = rubbish[0] or np.nan
             for array, value, chance in zip((t, y, sigma), rubbish, (0.6, 0.8, 0.5), strict=True):
                 array[~mask] = value if rng.random() < chance else array[~mask]
-        start = [np.zeros(4), np.ones(4), rng.uniform(0.5, 1.2, 4)][seed % 3]
+        start = [np.zeros(4), np.ones(4), truth][seed % 3]
         return Data(start, t, y, sigma, mask)

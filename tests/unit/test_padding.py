@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._inputs.padding import padded
+from jaxlsq._inputs.padding import padded, with_rows
+from tests.problems.programs import OPERATIONS
 
 P = np.array([1.5, 0.7, 0.2])
 
@@ -84,6 +85,10 @@ OTHERS = {
     "as many knots as rows": lambda p, x, y: (p[0] * (x[:, None] - data(len(x))[0])).max(1) - y,
     "refolded": lambda p, x, y: (p[:2] * x[:, None]).reshape(2, -1) - y,
     "noise": lambda p, x, y: p[0] * jax.random.normal(jax.random.key(0), x.shape) - y,
+    "loop": lambda p, x, y: jax.lax.fori_loop(0, 2, lambda _, c: c * p[0], x) - y,
+    "filter": lambda p, x, y: jax.lax.scan(lambda c, u: (p[0] * c + u,) * 2, 0.0, x)[1] - y,
+    "checkpoint": lambda p, x, y: jax.checkpoint(lambda a: (2 * a, a * x))(p[0])[1] - y,
+    "not recognised": lambda p, x, y: OPERATIONS["metadata"](x, p[0]) - y,
     "coupled rule": lambda p, x, y: coupled_slope(p[0] * x) - y,
 }
 
@@ -120,6 +125,23 @@ def test_weights_losses_and_constraints_are_padded_too():
     assert_allclose(np.hstack(look(padded(short))), np.hstack(look(short)))
     across = problem_of(20, loss=lambda z: z / (1 + z.mean()))
     assert padded(across) is across
+
+
+def every_third(length, count):
+    return 3 * np.arange(count)
+
+
+def test_some_rows_of_traced_data():
+    x, y = data(30)
+
+    def residuals(x, y, sigma):
+        problem = build_problem(INDEPENDENT["with a prior"], P, (x, y), sigma=sigma)
+        return with_rows(problem, every_third, 10).weighted(P)
+
+    sigma = np.r_[P, 1 + x, 2 + x]
+    expected = INDEPENDENT["with a prior"](P, x[::3], y[::3]) / np.r_[P, 1 + x[::3], 2 + x[::3]]
+    assert_allclose(jax.jit(residuals)(x, y, sigma), expected)
+    assert with_rows(build_problem(OTHERS["mean"], P, (x, y)), every_third, 10) is None
 
 
 def test_large_data_are_padded_little_whatever_came_before():

@@ -53,7 +53,14 @@ def test_a_plain_call(seed):
 
     for number in range(DATASETS):
         data = model.data(DATASETS * seed + number)
-        assert_same(as_solved(padded(prepare(model, data))), by_plain_jax(data), (model, data))
+        problem, expected = padded(prepare(model, data)), by_plain_jax(data)
+        assert_same(as_solved(problem), expected, (model, data))
+        # No column of a parameter that is said to be linear changes with any other such.
+        linear, gram = problem.linear, np.asarray(expected[2])
+        moved = by_plain_jax(data._replace(start=data.start + linear))[2]
+        if np.isfinite([gram, moved]).all():
+            assert_allclose(moved[linear][:, linear], gram[linear][:, linear], err_msg=str(model))
+            assert not gram[problem.unread].any()
 
 
 @pytest.mark.parametrize("seed", range(1, MODELS, 2))

@@ -10,6 +10,8 @@ import pytest
 
 from jaxlsq._inputs.build import build_problem
 
+pytestmark = pytest.mark.oldest
+
 
 def value(fun, *args):
     return np.ravel(build_problem(fun, 1.0, args).fun([jnp.ones(())])[0])[0]
