@@ -1,6 +1,7 @@
 """Reading `args`: tables, quantities and other holders of data, turned into what JAX takes."""
 
 import datetime
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -63,7 +64,7 @@ def clean_args(args: tuple[Any, ...], names: tuple[str, ...]) -> tuple[Any, ...]
 
 
 def _is_array(leaf: Any) -> bool:
-    if isinstance(leaf, type) or hasattr(leaf, "__jax_array__"):
+    if isinstance(leaf, type | types.ModuleType) or hasattr(leaf, "__jax_array__"):
         return False
     return hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not _is_table(leaf)
 

@@ -11,6 +11,7 @@ import inspect
 import math
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -199,7 +200,9 @@ def _takes(fun: Callable[..., Any], count: int) -> bool:
 
 
 def is_data(leaf: Any) -> bool:
-    if hasattr(leaf, "shape") and hasattr(leaf, "dtype") and not isinstance(leaf, type):
+    if isinstance(leaf, type | ModuleType):  # such as `np.float32` and `jnp`, which have a `dtype`
+        return False
+    if hasattr(leaf, "shape") and hasattr(leaf, "dtype"):
         return getattr(leaf.dtype, "kind", "f") not in "OSU"
     return isinstance(leaf, float | complex)
 

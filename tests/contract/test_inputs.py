@@ -108,6 +108,10 @@ def test_curve_fit_of_one_number_of_a_table_and_of_times():
         curve_fit(lambda x, a, k: a * jnp.exp(-k * x), dates, Y)
 
 
+def test_a_module_among_the_args_is_passed_as_it_is():
+    assert_allclose(residuals(lambda p, t, xp: p[0] * xp.exp(t), T, jnp), 2 * np.exp(T))
+
+
 def test_data_whose_meaning_is_plain():
     frame = pd.DataFrame({"t": T, "y": Y, "label": list("abcdef"), "day": T.astype("M8[D]")})
     for t in (

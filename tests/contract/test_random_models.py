@@ -1,6 +1,6 @@
 """Every way to run a fit reports the cost of the user's own function, and they all agree.
 
-JAXLSQ_SOLVED_MODELS sets how many models are drawn. Each compiles three solvers.
+JAXLSQ_SOLVED_MODELS sets how many random models are added. Each compiles three solvers.
 """
 
 import os
@@ -14,7 +14,10 @@ from numpy.testing import assert_allclose
 import jaxlsq
 from tests.problems.grammar import Model
 
-MODELS = int(os.environ.get("JAXLSQ_SOLVED_MODELS", 1))
+MODELS = [
+    Model("root", ("scalar carry", "mean of the rest"), "vector", {"mask", "sigma", "bounds"}),
+    *map(Model.draw, range(int(os.environ.get("JAXLSQ_SOLVED_MODELS", 0)))),
+]
 
 
 @pytest.mark.oldest
@@ -27,10 +30,8 @@ def test_a_loop_whose_first_result_is_a_scalar():
 
 
 @pytest.mark.collection
-@pytest.mark.parametrize("seed", range(1, 1 + MODELS))
-def test_the_reported_cost_is_the_functions_own(seed):
-    model = Model.draw(seed)
-
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: "-".join(model.names))
+def test_the_reported_cost_is_the_functions_own(model):
     def fit(data):
         fun, start, args, options = model.call(data)
         return jaxlsq.least_squares(fun, start, args, **options)
