@@ -27,7 +27,7 @@ def fit(x, y):
 
 
 x, y = jax.jit(jax.vmap(make_data))(jax.random.split(jax.random.key(0), FITS))
-fit_all = jax.jit(jax.vmap(fit))
+fit_all = jaxlsq.batch(fit)  # as jax.vmap(fit), but on every core
 jax.block_until_ready(fit_all(x, y))  # the first call compiles
 
 start = time.perf_counter()
