@@ -39,6 +39,8 @@ class Line(NamedTuple):
     drift: Array  # how the fit is expected to move with the distance
     starts_inside: Array  # whether the origin is known to be below the threshold
     wanted: Array
+    # Whether a point above the threshold is short of the region if the profile falls there.
+    may_approach: Array | bool = False
 
 
 class End(NamedTuple):
@@ -130,7 +132,7 @@ def _find(
         # Even a fit that failed bounds the profile from above.
         is_below = (height <= rise) & (settled | (fit.violation == 0)) & ~forbidden
         # A line that starts outside has to pass through the region before it can leave it.
-        approaches = ~entered & settled & (slope < 0)
+        approaches = line.may_approach & ~entered & settled & (slope < 0)
         is_inside = is_below | approaches
         is_outside = (settled & ~is_inside) | forbidden
         entered |= is_below
