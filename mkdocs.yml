@@ -13,6 +13,9 @@ nav:
       - guide/errors-in-x.md
       - guide/ode.md
       - guide/tied.md
+      - guide/complex.md
+      - guide/rotation.md
+      - guide/design.md
       - guide/training.md
   - Reference:
       - migrating.md

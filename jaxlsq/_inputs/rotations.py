@@ -16,6 +16,6 @@ def warn_of_rotations(x0: Any) -> None:
     if any(map(is_rotation, jax.tree.leaves(x0, is_leaf=is_rotation))):
         warn(
             "x0 holds a Rotation, whose quaternion is fitted as four free numbers and will not "
-            "keep a length of 1. Fit a rotation vector v, and use Rotation.from_rotvec(v) in the "
-            "function. The recipe is in docs/guide/rotation.md."
+            "keep a length of 1. Fit a rotation vector that turns a fixed reference, as the recipe "
+            "in docs/guide/rotation.md does."
         )

@@ -2,8 +2,8 @@
 
 It starts from the four points at which either parameter is at a limit, and then halves the widest
 gap again and again, by searching along its perpendicular bisector. Unlike rays from the estimate,
-that follows a region which bends back on itself. The region is cut off by the bounds and, in case it
-is open, by a wide window. Points on the window are no part of the contour, and become NaN.
+that follows a region which bends back on itself. The region is cut off by the bounds and, in case
+it is open, by a wide window. Points on the window are no part of the contour, and become NaN.
 """
 
 import dataclasses

@@ -13,8 +13,8 @@ from jax.scipy.spatial.transform import Rotation
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
-from jaxlsq._results.solution import Intervals
 
+pytestmark = pytest.mark.oldest
 T = np.arange(6.0)
 NOISE = np.array([0.1, -0.2, 0.05, 0.15, -0.1, 0.02])
 # An ordinary line, one whose slope is below its bound, and one with no data.
@@ -101,7 +101,7 @@ def test_a_mean_has_the_digits_that_its_spread_needs(fits):
 def test_coverage_is_that_of_the_intervals_where_there_are_some(fits):
     truth = {"a": 100.0, "b": 0.0, "given": 2.0}
     lower = {"a": np.array([99, -np.inf, 0]), "b": np.array([1.0, 0, 0]), "given": np.full(3, 3.0)}
-    limits = Intervals(lower, jax.tree.map(lambda _: np.full(3, np.inf), lower))
+    limits = lower, jax.tree.map(lambda _: np.full(3, np.inf), lower)
     both = dataclasses.replace(fits, intervals=limits)
     for each in (dataclasses.replace(both, statistics=None), both):
         summary = jaxlsq.summarize(each, truth)
@@ -121,7 +121,7 @@ def test_a_slice_says_that_it_is_one():
 def test_a_rotation_in_the_start_is_warned_of():
     call = lambda r: jaxlsq.least_squares(lambda p: p["r"].quat - 1, {"r": r}, tol=-1)
     # The tolerance is refused next, so nothing is solved.
-    with pytest.warns(UserWarning, match="from_rotvec"), pytest.raises(ValueError, match="tol"):
+    with pytest.warns(UserWarning, match="recipe"), pytest.raises(ValueError, match="tol"):
         call(Rotation.identity())
 
 

@@ -60,6 +60,7 @@ def test_a_contour_runs_along_a_bound_and_never_past_it():
         assert_allclose(area(a, b), CHI2 * (angle - np.sin(2 * angle) / 2), rtol=0.01)
 
 
+@pytest.mark.oldest
 def test_an_open_contour_has_gaps():
     a, _, chi2 = traced(0.0, fade=1.0)
     assert np.isnan(a).any() and np.isfinite(a).sum() > 48

@@ -69,6 +69,7 @@ def test_masked_entries_are_left_out():
     assert_allclose(fits.x["slope"][1, 1], np.polyfit(T[T != 2], CUBE[1, 1, T != 2], 1)[0])
 
 
+@pytest.mark.oldest
 def test_other_arrays_are_shared_mapped_or_broadcast_also_when_traced():
     cube = np.arange(120.0).reshape(2, 3, 4, 5)
     weights, offsets, rows = cube[:, 0, :, 0].T, cube[0, :, 0, :], cube[:, :, :, :1]
@@ -107,6 +108,7 @@ def test_labelled_arrays_line_up_by_name_and_save(chunks, tmp_path):
     assert_is_the_map(data.compute())
 
 
+@pytest.mark.oldest
 def test_other_results_become_variables_too():
     data = fit_along(lambda y, c: {"top": y.max() + c, "ends": y[::6]}, LABELLED, SLOPES)
     assert_allclose(data.top, CUBE.max(axis=-1) + SLOPES)

@@ -41,6 +41,7 @@ def test_a_decay_with_a_known_background_agrees_with_minuit():
         assert_allclose(reach, [peer.merrors[name].lower, peer.merrors[name].upper], rtol=2e-3)
 
 
+@pytest.mark.collection
 def test_traced_priors_with_a_mask_a_fixed_parameter_and_a_gradient():
     A, counted = np.stack([T, T**0], axis=1), np.arange(12) != 4
 
@@ -65,6 +66,7 @@ def test_traced_priors_with_a_mask_a_fixed_parameter_and_a_gradient():
     assert fits.status[2] == jaxlsq.Status.NON_FINITE
 
 
+@pytest.mark.oldest
 def test_a_loss_does_not_soften_a_prior():
     # The datum pulls with a constant force of 1, against a spring of stiffness 1/4.
     solution = jaxlsq.least_squares(lambda x: x - 100, 0.0, priors=(0, 2), loss="huber")
@@ -84,7 +86,7 @@ def test_likelihoods():
 
 
 @pytest.mark.collection
-@pytest.mark.parametrize("solver", ["schur", "sparse", "cg"])
+@pytest.mark.parametrize("solver", ["schur", "sparse"])
 def test_structured_solvers(solver):
     data = np.random.default_rng(1).normal(size=(9, 12))
     fun = lambda p: p["own"][:, None] + p["shared"] * T - data

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
 
 import jaxlsq
 from tests import manual
@@ -81,9 +82,38 @@ def test_files(found):
 
 
 def test_volume(found):
-    assert np.isnan(found.volume[found.inside]).any()
-    assert np.array_equal(np.isfinite(found.t2), found.inside)
-    assert_allclose(found.t2[found.inside], found.true_t2[found.inside], rtol=0.15)
+    maps, tissue = found.maps, found.tissue
+    assert np.isnan(found.images[:, tissue]).any()
+    assert np.array_equal(found.good, tissue)
+    assert_allclose(maps.t2.values[tissue], found.true_t2[tissue], rtol=0.15)
+    pressed = (maps.at_bound == "t2").values
+    assert pressed.sum() > 100 and np.isnan(maps.t2_stderr.values[pressed]).all()
+
+
+def test_complex(found):
+    def least_chi2(peak):
+        """With the peak held, the model is linear in the two resistances."""
+        A = np.stack([found.hertz**0, 1 / (1 + 1j * found.hertz / peak)], axis=1)
+        y = np.asarray(found.measured)
+        return np.linalg.lstsq(np.vstack([A.real, A.imag]), np.r_[y.real, y.imag])[1][0] / 16
+
+    for limit in (found.lower, found.upper):
+        assert_allclose(least_chi2(float(limit)) - 2 * found.solution.cost, 1.959964**2, rtol=1e-5)
+
+
+def test_rotation(found):
+    peer, misfit, sensitivity = Rotation.align_vectors(
+        np.array(found.seen), found.points, return_sensitivity=True
+    )
+    assert_allclose(found.rotation.as_rotvec(), peer.as_rotvec(), rtol=1e-7)
+    errors = np.sqrt(np.diag(sensitivity) * misfit**2 / (90 - 3))
+    assert_allclose(found.solution.statistics.stderr, errors, rtol=0.01)
+
+
+def test_design(found):
+    # With one sample at zero and four at t, the variance is in proportion to this.
+    best = scipy.optimize.minimize_scalar(lambda t: (1 + np.exp(t) / 4) / t**2, bounds=(1, 9)).x
+    assert_allclose(np.sort(found.best.x), [0, best, best, best, best], atol=1e-3)
 
 
 def test_counts(found):
