@@ -54,7 +54,7 @@ def check_length(functions: dict[str, Traced]) -> None:
 
 @once_per_program
 def _length_of(program: Program) -> Length:
-    return length_of(program.graph, program.parameter_count)
+    return length_of(program.closed, program.parameter_count)
 
 
 def warn_if_broadcast_to_grid(program: Program, trace_again: Callable[[], Traced]) -> None:

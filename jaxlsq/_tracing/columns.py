@@ -13,18 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from jaxlsq._arrays import Function, vary_like
 from jaxlsq._tracing.graph import inline
-from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
+from jaxlsq._tracing.jaxprs import equations_in, jaxpr_of, terms_of_product
 from jaxlsq._tracing.tangents import dense, push_forward
 from jaxlsq._tracing.traits import Trait, primitives_with
 
-# A copy of these for each column would gain nothing.
 UNFUSABLE = primitives_with(Trait.UNFUSABLE)
 # Products this short, as with a rotation in homogeneous coordinates, are no work for a library.
-GEOMETRIC_PRODUCT = 4
+_GEOMETRIC_PRODUCT = 4
 
 
 def partial_derivatives(function: Any, x: Array) -> tuple[Any, list[Any]]:
@@ -60,7 +58,7 @@ def length_of_columns(function: Function, x: Any, order: int) -> float:
         jaxpr_of(jax.make_jaxpr(f)(x)).eqns
         for f in (function, functools.partial(derivatives, function))
     )
-    if _unfusable_in(expanded) > _unfusable_in(plain):
+    if count_unfusable(expanded) > count_unfusable(plain):
         return math.inf
     return len(expanded) - len(plain)
 
@@ -75,11 +73,11 @@ def along_each_axis(push: Function, x: Array, in_turn: bool) -> Array:
     )
 
 
-def _unfusable_in(equations: Sequence[Any]) -> int:
-    count = 0
-    for equation in equations:
-        name = equation.primitive.name
-        is_geometric = name == "dot_general" and terms_of_product(equation) <= GEOMETRIC_PRODUCT
-        count += name in UNFUSABLE and not is_geometric
-        count += sum(_unfusable_in(inner.eqns) for inner in core.jaxprs_in_params(equation.params))
-    return count
+def count_unfusable(equations: Sequence[Any]) -> int:
+    """The loops and library calls, of which a copy for each column would gain nothing."""
+    is_geometric = lambda eqn: (
+        eqn.primitive.name == "dot_general" and terms_of_product(eqn) <= _GEOMETRIC_PRODUCT
+    )
+    return sum(
+        e.primitive.name in UNFUSABLE and not is_geometric(e) for e in equations_in(equations)
+    )

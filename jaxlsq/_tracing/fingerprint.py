@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
+from jaxlsq._tracing.jaxprs import jaxpr_of
 from jaxlsq._tracing.traits import Trait, primitives_with
 
 CUSTOM_RULES = primitives_with(Trait.CUSTOM_RULE)
@@ -19,7 +19,6 @@ class Fingerprinter:
     def __init__(self) -> None:
         self.primitives: set[str] = set()
         self.equations = 0
-        self.deepest_product = 0  # the most terms in an entry of a matrix product
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
         """Equal for two jaxprs that compute the same thing from their inputs and constants."""
@@ -37,8 +36,6 @@ class Fingerprinter:
             self.primitives.add(name)
             self.equations += 1
             params = equation.params
-            if name == "dot_general":
-                self.deepest_product = max(self.deepest_product, terms_of_product(equation))
             if name in CUSTOM_RULES:
                 params = {key: value for key, value in params.items() if not callable(value)}
                 params = {k: v for k, v in params.items() if not hasattr(v, "call_wrapped")}

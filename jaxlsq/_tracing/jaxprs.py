@@ -1,7 +1,7 @@
 """Small helpers for the modules that read or rewrite traced programs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,14 @@ CALLS = primitives_with(Trait.CALL)
 def jaxpr_of(closed: Any) -> Any:
     """A closed jaxpr's equations and variables. Newer JAX has one class for both, and no need."""
     return closed if isinstance(closed, core.Jaxpr) else closed.jaxpr
+
+
+def equations_in(equations: Iterable[Any]) -> Iterator[Any]:
+    """These equations, and those of all the programs that they hold."""
+    for equation in equations:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner.eqns)
 
 
 def called_by(equation: Any) -> Any:

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxlsq._arrays import is_inexact
 from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
-from jaxlsq._tracing.jaxprs import bind, jaxpr_of
+from jaxlsq._tracing.jaxprs import bind, equations_in, jaxpr_of
 
 Function = Callable[..., Sequence[Array]]
 # An outer and an inner transformation that together give a second derivative.
@@ -115,7 +115,8 @@ def _derivative_fingerprint(
 
     for derivative in (reverse, forward) if reverse_first else (forward, reverse):
         if (closed := _try_tracing(derivative, *inputs)) is not None:
-            further = 0 if _holds(jaxpr_of(closed), _keeps_its_last_trace) else orders - 1
+            is_fragile = any(map(_keeps_its_last_trace, equations_in(jaxpr_of(closed).eqns)))
+            further = 0 if is_fragile else orders - 1
             return Fingerprinter().closed(closed), _rules_in(jaxpr_of(closed), further)
     return None
 
@@ -161,9 +162,5 @@ def _try_tracing(function: Callable[..., Any], *inputs: Any) -> Any:
     except Exception:
         return None
     # Forward mode through a `custom_vjp` traces to this placeholder, and fails only when lowered.
-    is_placeholder = lambda equation: equation.primitive.name == "custom_lin"
-    return None if _holds(jaxpr_of(closed), is_placeholder) else closed
-
-
-def _holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
-    return any(map(test, jaxpr.eqns)) or any(_holds(sub, test) for sub in core.subjaxprs(jaxpr))
+    names = (equation.primitive.name for equation in equations_in(jaxpr_of(closed).eqns))
+    return None if "custom_lin" in names else closed

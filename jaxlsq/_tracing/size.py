@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from jaxlsq._tracing.graph import Graph
-from jaxlsq._tracing.jaxprs import CONTROL_FLOW, terms_of_product
+from jaxlsq._tracing.graph import inline
+from jaxlsq._tracing.jaxprs import CONTROL_FLOW, equations_in, terms_of_product
 
 # The body of a loop that runs on the device, as in an ODE solver, takes a third of the memory.
 _IN_CONTROL_FLOW = 1 / 3
@@ -37,22 +37,15 @@ class Length(NamedTuple):
     unrolled: float  # the part that is outside any control flow, as a Python loop's is
 
 
-def length_of(graph: Graph, parameter_count: int) -> Length:
+def length_of(closed: Any, parameter_count: int) -> Length:
+    graph = inline(closed, keep_custom_rules=False)
     varying = graph.depending_on(range(parameter_count))
-    whole = unrolled = 0.0
+    unrolled = nested = 0.0
     for step in graph.steps:
         weight = _UNDIFFERENTIATED if varying.isdisjoint(step.inputs) else 1.0
-        own = _length_of_equation(step.equation)
-        whole, unrolled = whole + weight * own.whole, unrolled + weight * own.unrolled
-    return Length(whole, unrolled)
-
-
-def _length_of_equation(equation: Any) -> Length:
-    bodies = core.jaxprs_in_params(equation.params)
-    inner = [_length_of_equation(each) for body in bodies for each in body.eqns]
-    whole = sum(length.whole for length in inner)
-    unrolled = sum(length.unrolled for length in inner)
-    if equation.primitive.name in CONTROL_FLOW:
-        # Code in nested loops is discounted once, like any other.
-        return Length(1 + whole - (1 - _IN_CONTROL_FLOW) * unrolled, 0)
-    return Length(1 + whole, 1 + unrolled)
+        count = sum(1 for _ in equations_in([step.equation]))
+        if step.equation.primitive.name in CONTROL_FLOW:
+            nested += weight * count * _IN_CONTROL_FLOW
+        else:
+            unrolled += weight * count
+    return Length(unrolled + nested, unrolled)

@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxlsq._arrays import T
 from jaxlsq._layout import Layout, vector_if_sequence
-from jaxlsq._tracing.columns import GEOMETRIC_PRODUCT, UNFUSABLE, length_of_columns
+from jaxlsq._tracing.columns import UNFUSABLE, count_unfusable, length_of_columns
 from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._tracing.graph import Graph, inline
 from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of
@@ -61,7 +61,6 @@ class Program:
     output: Layout
     primitives: frozenset[str]
     equations: int
-    deepest_product: int
 
     @functools.cached_property
     def graph(self) -> Graph:
@@ -104,11 +103,10 @@ class Program:
     def is_fusable(self) -> bool:
         return not self.primitives & UNFUSABLE
 
-    @property
+    @functools.cached_property
     def is_light(self) -> bool:
         """Whether it is all plain arithmetic, which gains nothing from many directions at once."""
-        heavy = self.primitives & UNFUSABLE - {"dot_general"}
-        return not heavy and self.deepest_product <= GEOMETRIC_PRODUCT
+        return not count_unfusable(jaxpr_of(self.closed).eqns)
 
 
 @jax.tree_util.register_dataclass
@@ -241,8 +239,7 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     if program is None:
         # Tracing again makes the constants into inputs, so the cache keeps no data alive.
         standalone = without_repeats(jax.make_jaxpr(run)(*leaves, *operands))
-        found = frozenset(walker.primitives), walker.equations, walker.deepest_product
-        program = Program(standalone, count, output, *found)
+        program = Program(standalone, count, output, frozenset(walker.primitives), walker.equations)
         _check_indices(program, name)
     with _programs_lock:
         _programs[key] = program

@@ -15,7 +15,9 @@ import jaxlsq
 from tests.problems.grammar import Model
 
 MODELS = [
-    Model("root", ("scalar carry", "mean of the rest"), "vector", {"mask", "sigma", "bounds"}),
+    Model(
+        "centred on the rest", ("scalar carry", "arithmetic"), "vector", {"mask", "sigma", "bounds"}
+    ),
     *map(Model.draw, range(int(os.environ.get("JAXLSQ_SOLVED_MODELS", 0)))),
 ]
 

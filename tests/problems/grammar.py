@@ -52,10 +52,11 @@ def _solved_by_rows(v, a):
     return jax.vmap(solve)(v)[:, 0]
 
 
-# The times are positive and these keep them so, which makes a padding of zeros harmful.
+# The first operation, on the times themselves. Most of these make a padding of zeros harmful.
 ENTRIES = {
     "identity": lambda t, a: t,
     "logarithm": lambda t, a: jnp.log((1 + a**2) * t),
+    "centred on the rest": lambda t, a: a * (t - jnp.nanmean(t)) ** 2,
     "root": lambda t, a: jnp.sqrt((1 + a**2) * t),
     "mapped logarithm": lambda t, a: lax.map(lambda x: (1 + a) * jnp.log(x), t),
     "looped quotient": lambda t, a: lax.fori_loop(0, 2, lambda _, c: c + a / c / 9, 2 * t),
@@ -89,7 +90,6 @@ LOCAL = {
     "smoothing": lambda v, a: jnp.convolve(v, jnp.stack([a, 1 - a]), "same"),
     "differences": lambda v, a: a * jnp.diff(jnp.sin(v), prepend=0.0),
     "first": lambda v, a: a * (v - v[0]),
-    "mean of the rest": lambda v, a: a * (v - jnp.nanmean(v)) ** 2,
 }
 OPERATIONS = programs.OPERATIONS | ROWWISE | LOCAL
 OPERATIONS["centred"] = lambda v, a: a * (v - v.mean()) ** 2
@@ -134,6 +134,10 @@ class Model(NamedTuple):
         options = frozenset(name for name, chance in chances.items() if rng.random() < chance)
         return cls(str(rng.choice(list(ENTRIES))), names, str(rng.choice(list(FORMS))), options)
 
+    @property
+    def is_traceable_by_rows(self):
+        return {*self.names} <= {*ROWWISE, *LOCAL} - {"metadata"}
+
     def curve(self, p, t, operations=OPERATIONS):
         v = ENTRIES[self.entry](t, p[0])
         for place, name in enumerate(self.names):
@@ -177,8 +181,7 @@ class Model(NamedTuple):
         mask = [rows < 8, (rows < 4) | (rows > 6), rng.permutation(ROWS) < 9][rng.integers(3)]
         if "mask" in self.options:
             rubbish = rng.choice([np.nan, np.nan, np.inf, 0.0], 3)
-            if not {*self.names} <= {*ROWWISE, *LOCAL} - {"metadata"}:
-                # The manual asks for NaN here: before these, only what is not finite is replaced.
+            if not self.is_traceable_by_rows:  # for such a model the manual asks for NaN
                 rubbish[0] = rubbish[0] or np.nan
             for array, value, chance in zip((t, y, sigma), rubbish, (0.6, 0.8, 0.5), strict=True):
                 array[~mask] = value if rng.random() < chance else array[~mask]

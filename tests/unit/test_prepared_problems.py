@@ -86,4 +86,9 @@ def test_reverse_mode_under_a_traced_mask(seed):
     for number in range(DATASETS):
         data = model.data(DATASETS * seed + number)
         direction = tuple(rng.normal(size=len(array)) for array in data[:3])
-        assert_same(*both(data, direction), (model, data))
+        found, expected = both(data, direction)
+        # A result that counts and reads a NaN, as through `argmin`, has JAX's own reverse mode.
+        tidy = data._replace(t=np.where(np.isfinite(data.t), data.t, 1))
+        if not model.is_traceable_by_rows and both(tidy, direction)[1][0] != expected[0]:
+            found, expected = found[:1], expected[:1]
+        assert_same(found, expected, (model, data))
