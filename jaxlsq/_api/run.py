@@ -15,10 +15,11 @@ from jaxlsq._compile.remembered import REMEMBERED_MODELS
 from jaxlsq._compile.solver import Solver
 from jaxlsq._driver.answer import Answer, gains_from_light, work_of
 from jaxlsq._driver.implicit import gated, solve
+from jaxlsq._inputs.search import obstacle, thinned
 from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
-from jaxlsq._search.finalists import searched
+from jaxlsq._search.search import searched
 from jaxlsq._solver.control import Control
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
@@ -77,7 +78,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
         around = settings.search and functools.partial(
-            searched, settings.search, settings.known_noise
+            searched, settings.search, settings.known_noise, thinned
         )
         result = solve(problem, control, plan._replace(around=around))
         problem = gated(result.differentiable, problem)
@@ -123,6 +124,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             statistics=stats if settings.statistics else None,
             intervals=intervals,
             search=result.search,
+            _could_search=jnp.asarray(settings.search is None and obstacle(problem) is None),
         )
         return with_bounds_marked(solution)
 

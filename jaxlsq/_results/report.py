@@ -53,7 +53,7 @@ def message(solution: Any) -> str:
         # Only statistics count the residuals, but a failure at no cost seldom has another cause.
         if solution.statistics is None and not solution.success and solution.cost == 0:
             text += " The cost is zero, as it is when the mask leaves no data."
-        return text
+        return " ".join([text, *(note for note, flag in _notes_on_search(solution) if flag)])
     codes, counts = np.unique(status, return_counts=True)
     named, lines = list(_named(solution)), []
     for code, count in zip(codes, counts, strict=True):
@@ -64,7 +64,18 @@ def message(solution: Any) -> str:
         if times := np.sum(empty & (status == code)):
             notes.insert(0, f"There are no data in {times}")
         lines.append(line + (f" {_listed(notes)}." if notes else ""))
+    notes_on_search = ((note, np.sum(flags & ~empty)) for note, flags in _notes_on_search(solution))
+    lines += [f"{times} of {status.size}: {note}" for note, times in notes_on_search if times]
     return "\n".join(lines)
+
+
+def _notes_on_search(solution: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each with a flag for each fit to which it applies."""
+    if solution.search is not None:
+        yield from solution.search._doubts()
+    elif solution._could_search is not None:
+        has_failed = np.asarray(solution.status) > 0
+        yield "To look for a better start, pass search=True.", has_failed & solution._could_search
 
 
 def _without_data(solution: Any) -> np.ndarray:
@@ -160,6 +171,10 @@ def _one(solution: Any) -> list[str]:
     if solution.violation != 0 or is_constrained:
         figures += f", violation {float(solution.violation):.2g}"
     lines = [verdict, figures]
+    if (search := solution.search) is not None:
+        rival = f"the next minimum has cost {float(search.runner_up_cost):.8g}"
+        rival = rival if np.isfinite(search.runner_up_cost) else "no other minimum was found"
+        lines.append(f"  {search.hits} of {search.descents} descents reached this cost; {rival}")
     header = ["parameter", "value"] + ["std. error"] * (stats is not None)
     header += ["lower limit", "upper limit"] * (solution.intervals is not None)
     held = _without_variance(solution)
@@ -235,6 +250,10 @@ def _many(solution: Any) -> list[str]:
         f"  Over those that converged: median cost {np.median(cost):.6g}, "
         f"highest {cost.max():.6g}, iterations {iterations.min()} to {iterations.max()}"
     )
+
+    if solution.search is not None:
+        hits = np.asarray(solution.search.hits)[success]
+        lines.append(f"  Descents that reached each one's cost: {hits.min()} to {hits.max()}")
 
     def row(parameter: Parameter) -> list[str]:
         mean, spread = parameter.value[success].mean(), parameter.value[success].std()

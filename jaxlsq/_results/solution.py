@@ -82,6 +82,8 @@ class Solution:
     statistics: Statistics | None = None
     intervals: Intervals | None = None
     search: SearchReport | None = None
+    # Whether no search was made though one could be, so that a failure's message may suggest it.
+    _could_search: Array | None = dataclasses.field(default=None, repr=False)
 
     # With an index, and without this, Python and NumPy would take a solution for a sequence.
     __iter__ = None

@@ -1,6 +1,7 @@
 """`curve_fit`, with SciPy's call and SciPy's results."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxlsq._api.run import run
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
 from jaxlsq._inputs.limits import Sides
+from jaxlsq._inputs.search import is_worth_searching, read_search, with_search
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
@@ -19,6 +21,7 @@ from jaxlsq._scipy.curve_data import advice_on_times, data_of, forms_of, start_o
 from jaxlsq._scipy.curve_model import Curve
 from jaxlsq._scipy.fitting import fit_now, fit_traced
 from jaxlsq._scipy.ways import Way, Ways
+from jaxlsq._search.settings import Guided, Search
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")
@@ -46,6 +49,7 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     sigma_x: Any = None,
+    search: bool | Search | None = None,
     **kwargs: Any,
 ) -> tuple[Any, ...]:
     """Fit `f(xdata, *params)` to `ydata`, as `scipy.optimize.curve_fit` does.
@@ -61,7 +65,8 @@ def curve_fit(
         f: The model.
         xdata: Its first argument.
         ydata: The measurements, or one number for them all.
-        p0: The start. By default, ones (or a point within the bounds) for each parameter of `f`.
+        p0: The start. Without it a plain call searches for one, and a traced call starts from ones
+            (or a point within the bounds) with a warning.
         sigma: The measurements' standard deviations, or their covariance.
         absolute_sigma: Whether `sigma` is the true size of the noise, and not only its pattern.
         check_finite: Whether to refuse NaN and infinity. True unless `nan_policy` is given.
@@ -73,6 +78,7 @@ def curve_fit(
         nan_policy: `"raise"`, or `"omit"` to leave out the points that hold NaN.
         sigma_x: The standard deviations of `xdata`, zero where it is exact. The fit is then an
             orthogonal distance regression, and `fvec` ends with the shifts of x over `sigma_x`.
+        search: `True` or a `Search`, to search even with a `p0` or under tracing; `False` never to.
         **kwargs: `maxfev` or `max_nfev`; `ftol`, `xtol` and `gtol`, of which the smallest is the
             `tol`; `verbose`; and `loss`, `f_scale`, `fixed`, `mask`, `eq` and `ineq` as in
             `least_squares`, the last two as functions of the vector of parameters.
@@ -97,8 +103,17 @@ def curve_fit(
     if method == "lm" and bounded:
         raise ValueError("Method 'lm' takes no bounds in SciPy. Leave method out, or use 'trf'.")
     x, y, sigma, mask = data_of(xdata, ydata, sigma, kwargs.get("mask"), check_finite, nan_policy)
+    is_plain = not is_traced((x, y, start, sigma, sigma_x, mask, bounds, kwargs))
+    lacks_start = p0 is None and search is None
     if sigma_x is not None:
         sigma_x = errors_in_x.deviations_of(sigma_x, x, y, sigma, mask)
+        if search or (lacks_start and is_plain):
+            # The shifts of x are too many to search over, and the ordinary fit is a good start.
+            given = p0, sigma, absolute_sigma, check_finite, bounds
+            start = _ordinary_fit(
+                f, xdata, ydata, *given, nan_policy=nan_policy, search=search, **kwargs
+            )
+            start, search, lacks_start = start_of(f, start, bounds), False, False
     elif nan_policy == "omit":
         xdata, x, y, sigma, mask = without_gaps(f, start, xdata, x, y, sigma, mask)
     like_leastsq = method == "lm" or (method is None and not bounded)
@@ -127,20 +142,41 @@ def curve_fit(
             tol = max(way.least_tol, float(np.finfo(problem.parameters.dtype).eps) ** 0.75)
         limit = next((kwargs[key] for key in _LIMITS if kwargs.get(key)), None)
         control = choose_control(problem, settings, tol, limit, False, kwargs.get("verbose", False))
+        wanted = read_search(is_worth_searching(problem) if lacks_start and is_plain else search)
+        if wanted and p0 is None:
+            wanted = Guided(wanted.effort, wanted.seed, has_start=False)
+        settings, control = with_search(settings, control, problem, wanted, absolute_sigma)
         solution = run(problem, control, settings)
         if not full_output:
             return solution, None
         with_jacobian = like_leastsq and sigma_x is None and not is_traced((problem, solution))
         return solution, as_scipy.details_of(problem, solution.x, with_jacobian)
 
-    if not is_traced((curve.parts(), kwargs)) and (fitted := fit_now(ways, curve, solve)):
+    if is_plain and (fitted := fit_now(ways, curve, solve)):
         if not fitted.solution.success and (advice := advice_on_times(xdata)):
             raise ValueError(advice)
         return as_scipy.concrete_results(*fitted, len(start), absolute_sigma, like_leastsq)
-    given = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
-    dtype = inputs.working_dtype(inputs.float_types(given) or inputs.float_types((x, y)))
+    is_plain = False  # the model may close over a traced value
+    if lacks_start:
+        inputs.warn(
+            "curve_fit has no p0 and is being traced, so it starts from ones. Give p0, or "
+            "search=True to look for a start, or search=False to keep the ones."
+        )
+    leaves = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
+    dtype = inputs.working_dtype(inputs.float_types(leaves) or inputs.float_types((x, y)))
     fitted = fit_traced(ways, curve, dtype, solve)
     return as_scipy.traced_results(*fitted, len(start), absolute_sigma)
+
+
+def _ordinary_fit(*args: Any, search: Any, **options: Any) -> Any:
+    """Its parameters. None if it fails and nobody asked for it."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return curve_fit(*args, search=search, **options)[0]
+    except (RuntimeError, ValueError):
+        if search:
+            raise
+        return None
 
 
 def _check_keywords(kwargs: dict[str, Any], nan_policy: str | None) -> None:

@@ -5,7 +5,7 @@ draw every parameter. The others keep a good point and draw one component of it 
 several peaks one after another. The last few look for a plainer form of the best point.
 """
 
-import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -14,30 +14,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlsq._arrays import epsilon, put, take, vary_like, while_loop
+from jaxlsq._arrays import epsilon, put, take
+from jaxlsq._compile.schedule import each_fit
 from jaxlsq._driver.answer import group_size
-from jaxlsq._linalg.box import clip
-from jaxlsq._linalg.dense import add_diagonal, diagonal, solve_positive
 from jaxlsq._problem.problem import Problem
-from jaxlsq._search.draws import Drawer, uniform
+from jaxlsq._search.chance import Chance, one_of, uniform
+from jaxlsq._search.draws import Drawer, Move
 from jaxlsq._search.projection import projected
-from jaxlsq._search.settings import Search
+from jaxlsq._search.roles import Role
 
 # Scoring a group of this size takes about as long as the descent that follows.
 _GROUP = 48
 # A loop or a callback costs far more than a formula, and its candidates have less room.
 _COSTLY_GROUP = 12
-_ITERATIONS = 25
-# The search ends after this many trials with no gain: some for any fit, more for each nonlinear
-# parameter, and more for each frequency that the data resolve, since each is a minimum of its own.
-_PATIENCE = 2
-_PER_PARAMETER = 4
+# The search ends after a number of trials with no gain: this many for any fit, one for each pair of
+# nonlinear parameters, and more for each frequency that the data resolve, as each is a minimum.
+_PATIENCE = 12
 _PER_CYCLE = 0.1
+_PER_BLIND = 12
 # However the gains go on, it ends at this multiple of the patience for a few hundred points.
-_LONGEST = 6
+_LONGEST = 5
 # The first trials draw every parameter, and so does this share of the rest.
 _FIRST_FRESH = 3
 _FRESH = 0.3
+# The share of the others that stay near their parent.
+_LOCAL = 0.4
+# The best of a whole group tends to lead to the same minimum. So once that has been reached this
+# many times, this share of the trials are fresh, and take the best of only a few.
+_CONFIRMED = 3
+_BOLD = 0.4
+_FEW = 3
 
 
 class Log(NamedTuple):
@@ -45,137 +51,131 @@ class Log(NamedTuple):
 
     x: Array
     norms: Array  # of the residuals
-    is_regular: Array  # J has full rank there
+    is_regular: Array  # it is a certified minimum
     descents: Array
     best: Array  # the plainest form of the lowest point
+    norm: Array  # there
     rounding: Array  # norms that differ by less than this may be equal
-
-
-class _State(NamedTuple):
-    log: Log
-    trial: Array
-    idle: Array  # the trials since the last gain
-    norm: Array  # at the best point
+    sizes: Array  # of the first trial's start
+    trials: Array
+    idle: Array  # those since the last gain
 
 
 def norm_of(cost: Array) -> Array:
     return jnp.where(cost < np.inf, jnp.sqrt(2 * jnp.maximum(cost, 0)), np.inf)
 
 
-def margin(norm: Array, rounding: Array) -> Array:
+def margin(norm: Array, log: Log) -> Array:
     """Within this of a norm, another is taken for the same. A descent's last digits are unsure."""
-    return jnp.where(norm < np.inf, max(1e-6, 100 * epsilon(norm)) * norm, 0) + rounding
+    return jnp.where(norm < np.inf, max(1e-6, 100 * epsilon(norm)) * norm, 0) + log.rounding
 
 
-def explore(problem: Problem, search: Search, drawer: Drawer) -> Log:
-    start, count = drawer.start, _COSTLY_GROUP if problem.fun.program.calls_out else _GROUP
-    usual = _PATIENCE + _PER_PARAMETER * int(drawer.drawn.sum())
-    patience = jnp.ceil(search.effort * (usual + _PER_CYCLE * drawer.cycles))
-    rows = math.ceil(search.effort * _LONGEST * (usual + 8 * drawer.has_frequency))
-    score = lambda x: projected(problem, drawer.linear, x)
-    score_all = jax.vmap(score) if group_size(problem) > 1 else lambda xs: lax.map(score, xs)
+class Exploration:
+    """The trials, as a source of starts: `propose` gives one, and `record` takes its outcome."""
 
-    def run_trial(state: _State) -> _State:
-        log, trial, idle, norm = state
-        is_tidying = (idle >= patience) | (log.descents >= rows)
-        parent, redrawn, is_fresh = _choose_parent(state, drawer, is_tidying)
-        group, excess = drawer.group(
-            parent, redrawn, is_fresh, is_tidying, drawer.chance(trial, count)
+    def __init__(self, problem: Problem, drawer: Drawer, effort: float, seed: Array) -> None:
+        self.problem, self.drawer, self.seed = problem, drawer, seed
+        self.size = size = int(drawer.drawn.sum())
+        # A blind draw is less often a good one.
+        usual = _PATIENCE + size * (size + 1) + _PER_BLIND * int(drawer.is_blind.sum())
+        usual //= 3 if problem.fun.program.calls_out else 1
+        self.patience = jnp.ceil(effort * (usual + _PER_CYCLE * drawer.cycles))
+        self.rows = math.ceil(effort * _LONGEST * (usual + 10 * drawer.flags(Role.FREQUENCY).any()))
+
+    def begin(self) -> Log:
+        start, none = self.drawer.start, jnp.int32(0)
+        zero, empty = jnp.zeros((), start.dtype), jnp.full(self.rows + 1, np.inf, start.dtype)
+        points = jnp.tile(start, (self.rows + 1, 1))
+        return Log(points, empty, empty < 0, none, start, zero + np.inf, zero, start, none, zero)
+
+    def is_running(self, log: Log) -> Array:
+        # Each tidying trial mends one component, or exchanges two.
+        return (log.idle <= self.patience) & (log.trials - log.descents <= 2 * self.size)
+
+    def _is_tidying(self, log: Log) -> Array:
+        return (log.idle >= self.patience) | (log.descents >= self.rows)
+
+    def propose(self, log: Log) -> tuple[Array, Log]:
+        problem, drawer, move = self.problem, self.drawer, self._move(log)
+        count = _COSTLY_GROUP if problem.fun.program.calls_out else _GROUP
+        chance = Chance.of(self.seed, log.trials, (len(log.best), count), log.best.dtype)
+        group, excess = drawer.candidates(move, chance)
+        score = lambda x: each_fit(
+            lambda: projected(problem, drawer.linear, x), group_size(problem)
         )
-        group, costs, unfitted = score_all(group)
+        group, costs, unfitted = jax.vmap(score)(group)
         norms = norm_of(costs)
-        is_equal = norms <= norm + margin(norm, log.rounding)
-        strangeness = jnp.where(is_equal, jax.vmap(drawer.strangeness)(group) + excess, np.inf)
-        chosen = jnp.argmin(jnp.where(is_tidying, strangeness, norms))
-        x, cost, pivot = _descend(problem, drawer, take(group, chosen))
-        found = norm_of(cost)
-
+        is_equal = norms <= log.norm + margin(log.norm, log)
+        strangeness = jnp.where(is_equal, drawer.strangeness(group) + excess, np.inf)
+        norms = jnp.where(move.is_bold & (np.arange(count) >= _FEW), np.inf, norms)
+        ranks = lax.optimization_barrier(jnp.where(move.is_tidying, strangeness, norms))
+        chosen = jnp.argmin(ranks)
+        x, rank = take(group, chosen), take(ranks, chosen)
         # The first finite cost shows how large the numbers are that cancel in a residual.
         size = epsilon(x) ** 0.8 * norm_of(take(unfitted, chosen))
-        rounding = jnp.where((log.rounding == 0) & (size < np.inf), size, log.rounding)
-        gains = found < norm - margin(norm, rounding)
+        is_plainer = jnp.any((ranks > rank) & (ranks < np.inf))
+        return x, log._replace(
+            rounding=jnp.where((log.rounding == 0) & (size < np.inf), size, log.rounding),
+            sizes=jnp.where(log.trials == 0, abs(x), log.sizes),
+            best=jnp.where(move.is_tidying & (rank < np.inf), x, log.best),
+            idle=jnp.where(move.is_tidying, self.patience + ~is_plainer, log.idle),
+        )
+
+    def record(self, log: Log, x: Array, cost: Array, is_regular: Array) -> Log:
+        counts, norm = ~self._is_tidying(log), norm_of(cost)
+        gains = counts & (norm < log.norm - margin(log.norm, log))
         # A descent that only carries the best a little further along its valley is no news.
-        is_news = gains & (found < 0.999 * norm)
-        least = jnp.min(strangeness)
-        is_plainer = is_tidying & (least < np.inf)
-        goes_on = is_plainer & (least < jnp.max(jnp.where(is_equal, strangeness, 0)))
-        at = jnp.minimum(log.descents, rows)
-        log = Log(
-            put(log.x, at, x),
-            put(log.norms, at, jnp.where(is_tidying, np.inf, found)),
-            put(log.is_regular, at, pivot > epsilon(x) ** 0.5),
-            log.descents + ~is_tidying,
-            jnp.where(gains | is_plainer, x, log.best),
-            rounding,
-        )
-        idle = jnp.where(
-            is_tidying, jnp.maximum(idle, patience) + ~goes_on, jnp.where(is_news, 0, idle + 1)
-        )
-        return _State(log, trial + 1, idle, jnp.where(gains, found, norm))
-
-    # Each tidying trial mends one component, or exchanges two.
-    most_tidying = 2 + 2 * int(drawer.drawn.sum())
-    is_running = lambda state: (
-        (state.idle <= patience) & (state.trial < state.log.descents + most_tidying)
-    )
-    zero, none = jnp.zeros((), start.dtype), jnp.int32(0)
-    empty = jnp.full(rows + 1, np.inf, start.dtype)
-    log = Log(jnp.tile(start, (rows + 1, 1)), empty, empty < 0, none, start, zero)
-    state = vary_like(problem, _State(log, none, zero, zero + np.inf))
-    return while_loop(is_running, run_trial, state).log
-
-
-def _choose_parent(state: _State, drawer: Drawer, is_tidying: Array) -> tuple[Array, Array, Array]:
-    """The point that a trial starts from, the parameters to draw again, and whether that is all."""
-    log, size = state.log, len(drawer.start)
-    chance = uniform(~drawer.seed, state.trial, (3 + size + len(log.norms),), log.norms.dtype)
-    is_fresh = (state.trial < _FIRST_FRESH) | (chance[0] < _FRESH) | (state.norm == np.inf)
-    is_fresh &= ~is_tidying
-    # A third of the parents are other good minima, which may lie nearer the answer than the best.
-    is_other = log.norms > state.norm + margin(state.norm, log.rounding)
-    ranks = jnp.where(is_other, (log.norms - state.norm) / chance[3 + size :], np.inf)
-    takes_other = (chance[1] < 1 / 3) & (jnp.min(ranks) < np.inf) & ~is_tidying
-    parent = jnp.where(takes_other, take(log.x, jnp.argmin(ranks)), log.best)
-    # One parameter is drawn for certain, about two of its kin, and now and then another.
-    leaders = np.flatnonzero(drawer.drawn) if drawer.drawn.any() else np.arange(1)
-    kin = drawer.kin[leaders]
-    odds = np.where(
-        kin, np.minimum(0.7, 2 / np.maximum(kin.sum(1, keepdims=True), 1)), 0.5 / len(kin)
-    )
-    odds[np.arange(len(kin)), leaders] = 1
-    own = take(jnp.asarray(odds, chance.dtype), (chance[2] * len(kin)).astype(np.int32))
-    redrawn = (is_fresh | (chance[3 : 3 + size] < own)) & drawer.drawn
-    return jnp.where(is_fresh, drawer.start, parent), redrawn, is_fresh
-
-
-def _descend(problem: Problem, drawer: Drawer, x: Array) -> tuple[Array, Array, Array]:
-    """A short descent: the point, its cost, and the least pivot of the scaled JᵀJ."""
-    objective = dataclasses.replace(problem.objective, box=drawer.box)
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, x, cost, gradient, gram, damping, count, _ = state
-        new = objective.sums(trial, gram=True)
-        good = new.cost < cost
-        x, cost, gradient, gram = (
-            jnp.where(good, a, b)
-            for a, b in zip((trial, *new[:3]), (x, cost, gradient, gram), strict=True)
-        )
-        damping *= jnp.where(good, 0.2, 8)
-        shift = diagonal(gram) * jnp.where(drawer.linear, 1e-13, damping)
-        move = solve_positive(add_diagonal(gram, jnp.where(shift > 0, shift, 1)), -gradient)[0]
-        more = -jnp.sum(move * gradient) > 1e-8 * cost
-        return (
-            clip(drawer.box, jnp.where(more, x + move, x)),
-            x,
-            cost,
-            gradient,
-            gram,
-            damping,
-            count + 1,
-            more,
+        is_news = gains & (norm < 0.999 * log.norm)
+        return log._replace(
+            x=put(log.x, log.descents, x),
+            norms=put(log.norms, log.descents, jnp.where(counts, norm, np.inf)),
+            is_regular=put(log.is_regular, log.descents, is_regular),
+            descents=log.descents + counts,
+            best=jnp.where(gains, x, log.best),
+            norm=jnp.where(gains, norm, log.norm),
+            trials=log.trials + 1,
+            idle=jnp.where(is_news, 0, log.idle + counts),
         )
 
-    zero = jnp.zeros((), x.dtype)
-    state = x, x, zero + np.inf, 0 * x, jnp.outer(x, x), zero + 0.01, jnp.int32(0), jnp.array(True)
-    _, x, cost, gradient, gram, *_ = while_loop(lambda s: s[7] & (s[6] < _ITERATIONS), step, state)
-    return x, cost, solve_positive(gram, gradient, written_out=False)[1]
+    def _move(self, log: Log) -> Move:
+        drawer, size, is_tidying = self.drawer, len(log.best), self._is_tidying(log)
+        chance = uniform(~self.seed, log.trials, (5 + size + len(log.norms),), log.norms.dtype)
+        is_fresh = (log.trials < _FIRST_FRESH) | (chance[0] < _FRESH) | (log.norm == np.inf)
+        is_other = log.norms > log.norm + margin(log.norm, log)
+        is_bold = (jnp.sum(~is_other) >= _CONFIRMED) & (chance[4] < _BOLD)
+        is_fresh = (is_fresh | is_bold) & ~is_tidying
+        is_local = (chance[1] < _LOCAL) & ~is_fresh & ~is_tidying
+        # A third of the parents are other good minima, which may lie nearer the answer.
+        ranks = jnp.where(is_other, (log.norms - log.norm) / chance[5 + size :], np.inf)
+        other = jnp.argmin(ranks)
+        takes_other = (chance[2] < 1 / 3) & take(is_other & (log.norms < np.inf), other)
+        parent = jnp.where(takes_other & ~is_tidying, take(log.x, other), log.best)
+        sources, odds = _variations(drawer)
+        # The variations that copy a component come last, and are for local moves.
+        choice = one_of(jnp.where(is_local, len(odds), max(self.size, 1)), chance[3])
+        odds = take(jnp.asarray(odds, chance.dtype), choice)
+        parent = parent[take(jnp.asarray(sources), choice)] if drawer.alike else parent
+        redrawn = (is_fresh | (chance[5 : 5 + size] < odds)) & drawer.drawn
+        parent = jnp.where(is_fresh, drawer.start, parent)
+        return lax.optimization_barrier(
+            Move(parent, redrawn, is_fresh, is_local, is_bold, is_tidying)
+        )
+
+
+def _variations(drawer: Drawer) -> tuple[np.ndarray, np.ndarray]:
+    """For each way to vary a parent: the sources of its parameters, and their odds of a draw."""
+    places = np.arange(len(drawer.start), dtype=np.int32)
+    leaders = np.flatnonzero(drawer.drawn) if drawer.drawn.any() else places[:1]
+    sources, odds = [], []
+    for leader, kin in zip(leaders, drawer.kin[leaders], strict=True):
+        # One parameter is drawn for certain, about two of its kin, and now and then another.
+        likely = np.where(kin, min(0.7, 2 / max(kin.sum(), 1)), 0.5 / len(leaders))
+        sources.append(places)
+        odds.append(np.where(places == leader, 1, likely))
+    for groups in drawer.alike:
+        # One peak may be covering two. Another leaves its own place, and the two share that one's.
+        for giver, taker in itertools.permutations(groups, 2):
+            sources.append(places.copy())
+            sources[-1][taker] = giver
+            odds.append(np.isin(places, giver + taker))
+    return np.array(sources), np.array(odds, float)

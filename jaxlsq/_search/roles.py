@@ -7,12 +7,12 @@ parameter there gives it a plausible value, whatever its unit is and whatever co
 
 import enum
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxlsq._search.formula import Node, applied
+from jaxlsq._tracing.formulas import Node, applied
 
 _POWERS = frozenset(
     "abs cbrt conj convert_element_type copy div integer_pow mul neg pow real rsqrt sqrt square "
@@ -100,12 +100,12 @@ def _role_in_sum(node: Node, term: Term, other: Node, in_exp: bool) -> Role | No
         return Role.COEFFICIENT
     if other.arrays:
         return Role.OFFSET if in_exp else Role.POSITION
-    return Role.COEFFICIENT if term.exponential and term.node.depth > 2 else Role.NUMBER
+    return Role.COEFFICIENT if term.exponential and term.node.depth > 3 else Role.NUMBER
 
 
 def _role_in_function(node: Node, side: int, term: Term) -> Role | None:
     has_data = bool(term.node.arrays)
-    is_complex = node.detail.outvars[0].aval.dtype.kind == "c"
+    is_complex = node.detail.result_types[0].dtype.kind == "c"
     if node.name in _PERIODIC or (node.name == "exp" and is_complex):
         return Role.FREQUENCY if has_data else Role.PHASE
     if _is_exponential(node):
@@ -126,7 +126,7 @@ def _isolated(
     node: Node,
     place: int,
     known: frozenset[int],
-    isolated: "functools._lru_cache_wrapper[Term | None]",
+    isolated: Callable[[Node], Term | None],
 ) -> Term | None:
     """The node with enough of its addends dropped to leave a power of the parameter, or none of it.
 
@@ -174,12 +174,12 @@ def kinship(sites: Sequence[Site], drawn: np.ndarray) -> np.ndarray:
     return kin
 
 
-def like_components(sites: Sequence[Site], kin: np.ndarray) -> list[tuple[list[int], list[int]]]:
-    """Neighbouring pairs of groups of kin that have the same roles, each led by its position."""
+def like_components(sites: Sequence[Site], kin: np.ndarray) -> list[list[list[int]]]:
+    """The sets of groups of kin that have the same roles. A position or a rate leads a group."""
     ordered = sorted(sites, key=lambda site: (site.role < Role.POSITION, site.role))
     alike: dict[tuple[Role, ...], list[list[int]]] = {}
     for row in np.unique(kin, axis=0)[::-1]:
         if (group := [site for site in ordered if row[site.place]]) and np.all(kin[row] == row):
             roles = tuple(site.role for site in group)
             alike.setdefault(roles, []).append([site.place for site in group])
-    return [pair for groups in alike.values() for pair in zip(groups, groups[1:], strict=False)]
+    return [groups for groups in alike.values() if len(groups) > 1]

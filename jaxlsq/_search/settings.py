@@ -8,6 +8,9 @@ import numbers
 MOST_NONLINEAR = 32
 # Every candidate takes a dense solve for the linear parameters, and every descent one for them all.
 MOST_PARAMETERS = 128
+# A loop or a callback may hang or raise far from the start. Its parameters stay within their
+# bounds or, where those are not finite, within this factor of their starts.
+NEAR_THE_START = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,12 +34,14 @@ class Search:
 
 @dataclasses.dataclass(frozen=True)
 class Guided(Search):
-    """A search for a model that knows its parameters.
+    """A search by a caller that knows more about the parameters.
 
     Attributes:
         roles: For each flat parameter: "position", "width", "rate", "frequency" or "number", with
             lengths from the first of the longest arrays; "given" where the start is a real one; or
             None to read the role from the formula.
+        has_start: False if the start is only a form, which has no claim on ties.
     """
 
     roles: tuple[str | None, ...] = ()
+    has_start: bool = True

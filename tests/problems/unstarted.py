@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.optimize
+import scipy.special
 
 
 class Family(NamedTuple):
@@ -83,6 +85,32 @@ def resonance(p, w, xp):
     return p[0] / xp.sqrt((p[1] ** 2 - w**2) ** 2 + (p[2] * w) ** 2)
 
 
+def five_lorentzians(p, x, xp):
+    return sum(a * w / ((x - c) ** 2 + w**2) for a, c, w in p[:15].reshape(5, 3)) + p[15]
+
+
+def tailed_peak(p, t, xp):
+    """A Gaussian convolved with a decay, as in chromatography."""
+    area, centre, width, rate = p
+    erfc = (scipy.special if xp is np else jax.scipy.special).erfc
+    tail = xp.exp(rate / 2 * (2 * centre + rate * width**2 - 2 * t))
+    return area * rate / 2 * tail * erfc((centre + rate * width**2 - t) / (2**0.5 * width))
+
+
+def epidemic(p, t, xp):
+    """The infected in the SIR model by Euler's method, which hides the parameters in a loop."""
+    contact, recovery, people, first = p
+
+    def step(state, dt):
+        caught = contact * state[0] * state[1] / people * dt
+        return (state[0] - caught, state[1] + caught - recovery * state[1] * dt), state[1]
+
+    state, steps = (people, first), xp.diff(t, append=2 * t[-1] - t[-2])
+    if xp is not np:
+        return jax.lax.scan(step, state, steps)[1]
+    return np.array([(state := step(state, dt)[0])[1] for dt in (0, *steps[:-1])])
+
+
 _GRID = np.linspace(0, 1, 200)
 # The search's constants were chosen on these, and on NIST's problems.
 TUNED = {
@@ -131,5 +159,18 @@ TUNED = {
     ),
     "resonance": Family(
         resonance, 100 + 900 * _GRID, (1e3, 200, 8), (1e5, 900, 100), "2,1 1,0 1,0"
+    ),
+    "five Lorentzians": Family(
+        five_lorentzians,
+        np.linspace(1000, 1100, 400),
+        (*np.ravel([(2, centre, 0.6) for centre in (1010, 1020, 1040, 1055, 1070)]), 0.1),
+        (*np.ravel([(5, centre, 2.5) for centre in (1025, 1040, 1055, 1070, 1090)]), 1),
+        "1,1 1,0 1,0 " * 5 + "0,1",
+    ),
+    "tailed peak": Family(
+        tailed_peak, 20 + 10 * _GRID, (1, 22, 0.15, 0.5), (9, 26, 0.5, 2), "1,1 1,0 1,0 -1,0"
+    ),
+    "epidemic": Family(
+        epidemic, np.arange(80.0), (0.3, 0.05, 1e4, 20), (0.6, 0.15, 1e5, 100), "-1,0 -1,0 0,1 0,1"
     ),
 }
