@@ -59,9 +59,9 @@ def known_values(tree: Any) -> Any:
 
 def finished(result: T) -> T:
     """Wait for a result. Until it is ready JAX reads NumPy inputs, which their owner may refill."""
-    jax.block_until_ready(
-        known_values([a for a in jax.tree.leaves(result) if isinstance(a, Array)])
-    )
+    # Looking into a tracer takes a while, and a program's results are ready together.
+    tracers = [leaf for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.core.Tracer)]
+    jax.block_until_ready(known_values(tracers[-1]) if tracers else result)
     return result
 
 

@@ -24,7 +24,11 @@ from jaxlsq._tracing.traits import Trait
 
 
 def evaluate_masked(
-    graph: Graph, masks: Sequence[Array], parameters: Sequence[Array], data: Sequence[Any]
+    graph: Graph,
+    masks: Sequence[Array],
+    parameters: Sequence[Array],
+    data: Sequence[Any],
+    has_forward_mode: bool,
 ) -> list[Array]:
     """The outputs. They and their derivatives are the function's own wherever `masks` is true."""
     plain, is_repeatable = graph, not any(step.equation.effects for step in graph.steps)
@@ -33,7 +37,7 @@ def evaluate_masked(
     needed = _Needed()
     needed.propagate(graph, masks, is_outermost=True)
     if needed.has_gap and is_repeatable:
-        data = _finite_if_unnoticed(plain, masks, parameters, data)
+        data = _finite_if_unnoticed(plain, masks, parameters, data, has_forward_mode)
 
     def apply(step: Step, operands: list[Any]) -> list[Any]:
         if _is_nonlinear(step):
@@ -61,16 +65,33 @@ def _with_searches_done(graph: Graph, args: list[Any]) -> Graph:
 
 
 def _finite_if_unnoticed(
-    graph: Graph, masks: Sequence[Array], parameters: Sequence[Array], data: Sequence[Any]
+    graph: Graph,
+    masks: Sequence[Array],
+    parameters: Sequence[Array],
+    data: Sequence[Any],
+    has_forward_mode: bool,
 ) -> list[Any]:
-    """The data with finite stand-ins, if at this point they change no result that counts at all."""
-    flags = [jnp.isfinite(array) if is_inexact(array) else True for array in data]
-    finite = [_replaced(*pair, _first_needed) for pair in zip(data, flags, strict=True)]
-    before, after = (evaluate(graph, lax.stop_gradient([*parameters, *d])) for d in (data, finite))
-    changes = (jnp.any((a != b) & mask) for a, b, mask in zip(before, after, masks, strict=True))
-    is_noticed = functools.reduce(operator.or_, changes)
-    kept = [_either(each, is_noticed) for each in flags]
-    return [_replaced(*pair, _first_needed) for pair in zip(data, kept, strict=True)]
+    """The data with finite stand-ins, if at this point no result that counts changes at all."""
+
+    def with_stand_ins(is_wanted: Any) -> list[Any]:
+        kept = (jnp.isfinite(array) | ~is_wanted if is_inexact(array) else True for array in data)
+        return [_replaced(*pair, _first_needed) for pair in zip(data, kept, strict=True)]
+
+    def observed(is_wanted: Array) -> list[Array]:
+        point, operands = lax.stop_gradient(([*parameters], with_stand_ins(is_wanted)))
+        function = lambda point: evaluate(graph, [*point, *operands])
+        if not has_forward_mode:
+            return function(point)
+        # A parameter of zero may hide a change from the values, but not from their slopes.
+        values, slopes = jax.jvp(function, (point,), (list(map(jnp.cos, point)),))
+        return [
+            jnp.stack([v, s]) if is_inexact(v) else v for v, s in zip(values, slopes, strict=True)
+        ]
+
+    # One loop runs both, since two copies of the code might round differently.
+    pairs = zip(lax.map(observed, jnp.array([False, True])), masks, strict=True)
+    changes = (jnp.any((both[0] != both[1]) & mask) for both, mask in pairs)
+    return with_stand_ins(~functools.reduce(operator.or_, changes))
 
 
 def _replaced(array: Any, kept: Any, filler: Callable[[Any, Any], Any]) -> Any:

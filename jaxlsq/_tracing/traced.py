@@ -117,11 +117,13 @@ class Traced:
 
     def __call__(self, parameters: Sequence[Array], masks: Sequence[Array] = ()) -> list[Array]:
         """With a mask for each result, reverse mode is safe from the data that they leave out."""
-        closed = self.program.closed
+        program, closed = self.program, self.program.closed
 
         def call(parameters: Any, operands: Any, masks: Any) -> list[Array]:
             if masks:
-                return evaluate_masked(self.program.graph, masks, parameters, operands)
+                return evaluate_masked(
+                    program.graph, masks, parameters, operands, program.modes.forward
+                )
             return jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *parameters, *operands)
 
         given = [*parameters], [*self.operands], [*masks]

@@ -110,6 +110,7 @@ def test_a_padded_problem_is_the_same_problem(name):
     assert (longer.fun.program is same.fun.program) == (name in INDEPENDENT)
 
 
+@pytest.mark.oldest
 def test_weights_losses_and_constraints_are_padded_too():
     def problem_of(m, loss=lambda z: 2 * jnp.log1p(z / 2)):
         x, y = data(m)
@@ -131,6 +132,7 @@ def every_third(length, count):
     return 3 * np.arange(count)
 
 
+@pytest.mark.oldest
 def test_some_rows_of_traced_data():
     x, y = data(30)
 

@@ -19,6 +19,11 @@ MODELS = int(os.environ.get("JAXLSQ_MODELS", 36))
 DATASETS = 6
 
 
+def seeds(first):
+    marks = lambda seed: [pytest.mark.oldest] * (seed < 10)
+    return [pytest.param(seed, marks=marks(seed)) for seed in range(first, MODELS, 2)]
+
+
 def prepare(model, data):
     fun, start, args, options = model.call(data)
     return build_problem(fun, start, args, **options)
@@ -41,7 +46,7 @@ def assert_same(found, expected, context):
     assert np.isfinite(found[0]) == np.isfinite(expected[0]), context
 
 
-@pytest.mark.parametrize("seed", range(0, MODELS, 2))
+@pytest.mark.parametrize("seed", seeds(0))
 def test_a_plain_call(seed):
     model = Model.draw(seed)
 
@@ -63,7 +68,7 @@ def test_a_plain_call(seed):
             assert not gram[problem.unread].any()
 
 
-@pytest.mark.parametrize("seed", range(1, MODELS, 2))
+@pytest.mark.parametrize("seed", seeds(1))
 def test_reverse_mode_under_a_traced_mask(seed):
     model, rng = Model.draw(seed), np.random.default_rng(seed)
 
@@ -87,8 +92,10 @@ def test_reverse_mode_under_a_traced_mask(seed):
         data = model.data(DATASETS * seed + number)
         direction = tuple(rng.normal(size=len(array)) for array in data[:3])
         found, expected = both(data, direction)
-        # A result that counts and reads a NaN, as through `argmin`, has JAX's own reverse mode.
-        tidy = data._replace(t=np.where(np.isfinite(data.t), data.t, 1))
-        if not model.is_traceable_by_rows and both(tidy, direction)[1][0] != expected[0]:
+        # A result that counts and reads a NaN, as through a comparison, has JAX's own reverse mode.
+        finite = np.isfinite(data.t)
+        tidy = data._replace(t=np.where(finite, data.t, data.t[finite].mean()))
+        still = (direction[0], 0 * data.t, direction[2])
+        if not np.allclose(both(tidy, still)[1], both(data, still)[1]):
             found, expected = found[:1], expected[:1]
         assert_same(found, expected, (model, data))
