@@ -6,6 +6,7 @@ nav:
   - jax.md
   - Recipes:
       - guide/curve.md
+      - guide/spectrum.md
       - guide/files.md
       - guide/volume.md
       - guide/counts.md
@@ -19,6 +20,7 @@ nav:
       - guide/training.md
   - Reference:
       - migrating.md
+      - models.md
       - arguments.md
       - status.md
       - statistics.md

@@ -1,6 +1,6 @@
 """Nonlinear least squares in JAX."""
 
-from jaxlsq import _moved, circle, plot
+from jaxlsq import _moved, circle, models, plot
 from jaxlsq._api.along import fit_along
 from jaxlsq._api.bands import band
 from jaxlsq._api.batch import batch, monte_carlo
@@ -50,6 +50,7 @@ __all__ = [
     "least_squares",
     "linear_least_squares",
     "minimize",
+    "models",
     "monte_carlo",
     "multistart",
     "plot",

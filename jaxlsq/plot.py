@@ -7,6 +7,7 @@ A parameter is chosen by its index among the flattened parameters, in which the 
 sorted, or by its name: a key such as `"r"`, or a path such as `"peak.width"` or `"weights[2]"`.
 """
 
+from jaxlsq._plot.components import draw_components
 from jaxlsq._plot.confidence import draw_confidence
 from jaxlsq._plot.estimates import draw_estimates
 from jaxlsq._plot.fits import draw_circle, draw_fit
@@ -16,6 +17,7 @@ from jaxlsq._plot.profile import draw_profile
 
 __all__ = [
     "draw_circle",
+    "draw_components",
     "draw_confidence",
     "draw_contours",
     "draw_cost",

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs.inputs import spread_over
-from jaxlsq._layout import namespace
+from jaxlsq._layout import Layout, namespace
 from jaxlsq._problem.priors import Priors
 from jaxlsq._problem.problem import Problem
 
@@ -16,10 +16,7 @@ def with_priors(problem: Problem, priors: Any) -> Problem:
     if priors is None:
         return problem
     layout, dtype = problem.layout, problem.parameters.dtype
-    means = spread_over(_part(priors, 0, "priors"), layout, "The mean in priors", "x0", np.nan)
-    spreads = spread_over(
-        _part(priors, 1, "priors"), layout, "The deviation in priors", "x0", np.inf
-    )
+    means, spreads = means_and_deviations(priors, layout)
     for mean, spread, is_complex in zip(means, spreads, layout.complex, strict=True):
         if np.iscomplexobj(spread) or (np.iscomplexobj(mean) and not is_complex):
             raise TypeError("A deviation in priors must be real, as must a real parameter's mean.")
@@ -37,6 +34,15 @@ def with_priors(problem: Problem, priors: Any) -> Problem:
     mean, deviation = layout.flatten(means, dtype), layout.for_each_entry(spreads, dtype)
     found = Priors(tuple(places.tolist()), mean[places], deviation[places])
     return dataclasses.replace(problem, priors=found)
+
+
+def means_and_deviations(priors: Any, layout: Layout) -> tuple[list[Any], list[Any]]:
+    """An array of each for every leaf of the parameters, with NaN and infinity for no prior."""
+    means, deviations = (_part(priors, index, "priors") for index in (0, 1))
+    return (
+        spread_over(means, layout, "The mean in priors", "x0", np.nan),
+        spread_over(deviations, layout, "The deviation in priors", "x0", np.inf),
+    )
 
 
 def _part(priors: Any, index: int, name: str) -> Any:

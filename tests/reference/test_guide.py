@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -47,6 +48,21 @@ def test_curve(found):
     stderr = vector(robust.statistics.stderr)
     assert np.all(np.abs(vector(robust.x) - vector(found.true)) < 3 * stderr)
     assert np.all(stderr < vector(plain.statistics.stderr) / 3)
+
+
+def test_spectrum(found):
+    def curve(x, base, slope, *lines):
+        peaks = (
+            a * scipy.special.voigt_profile(x - c, s, g) for a, c, s, g in np.reshape(lines, (3, 4))
+        )
+        return base + slope * (x - 500) + sum(peaks)
+
+    best, covariance = scipy.optimize.curve_fit(
+        curve, found.x, found.y, [2, 0, *np.ravel(found.lines)]
+    )
+    for place, key in enumerate(["area", "center", "sigma", "gamma"], 2):
+        assert_allclose(found.value[key], best[place::4], rtol=1e-4)
+        assert_allclose(found.error[key], np.diag(covariance)[place::4] ** 0.5, rtol=1e-2)
 
 
 def test_ode(found):

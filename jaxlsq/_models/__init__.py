@@ -1,0 +1,1 @@
+"""Line shapes and other ready-made models, which combine and fit with no start."""
