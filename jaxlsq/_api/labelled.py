@@ -56,7 +56,7 @@ def fit_labelled(
     block = _Block(fit, tuple(map(len, cores)), frozenset([*coordinates, *sizes]), options)
 
     # Fitting at no position traces the function, which checks it and gives the columns.
-    nothing = [_at_no_position(array, core) for array, core in zip(arrays, cores, strict=True)]
+    nothing = [_at_no_position(a, core, cube) for a, core in zip(arrays, cores, strict=True)]
     blank = dataclasses.replace(block, options={}).columns(*nothing, np.zeros(0, bool))
     if any(array.chunks for array in given):
         given = xarray.unify_chunks(*(_with_whole_fits(array, dims) for array in given))
@@ -121,9 +121,9 @@ def _lined_up(arrays: Sequence[Any], where: Any, cube: Any, dims: tuple[Hashable
     return aligned
 
 
-def _at_no_position(array: Any, core: list[Hashable]) -> np.ndarray:
+def _at_no_position(array: Any, core: list[Hashable], cube: Any) -> np.ndarray:
     """An empty map of such arrays, or the array itself if all the fits share it."""
-    if core and array.ndim == len(core) and not array.chunks:
+    if 0 < len(core) == array.ndim < cube.ndim and not array.chunks:
         return array.transpose(*core).to_numpy()
     return np.empty((0, *(array.sizes[dim] for dim in core)), array.dtype)
 

@@ -88,7 +88,7 @@ def fit_map(
         return jax.tree.map(laid_out, results)
 
     def spread(leaf: Any, blank: np.ndarray) -> Any:
-        whole = np.full((where.size, *leaf.shape[1:]), blank)
+        whole: Any = np.full((where.size, *leaf.shape[1:]), blank)
         if is_traced(leaf):
             whole = jnp.asarray(whole).at[places].set(leaf)
         else:

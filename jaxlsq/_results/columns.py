@@ -25,9 +25,9 @@ def columns_of(
     table = {name: flat(getattr(solution, name)) for name in ("status", "success", "cost")}
     notes = {note: np.full(len(table["cost"]), "", _STRINGS) for note in _NOTES}
     for parameter in report.parameters(solution):
-        own = {"": parameter.value, "_stderr": parameter.stderr}
-        own |= {"_lower": parameter.lower, "_upper": parameter.upper}
-        own = {suffix: flat(values) for suffix, values in own.items() if values is not None}
+        given = {"": parameter.value, "_stderr": parameter.stderr}
+        given |= {"_lower": parameter.lower, "_upper": parameter.upper}
+        own = {suffix: flat(values) for suffix, values in given.items() if values is not None}
         if estimates_only:
             own[""][flat(parameter.undetermined)] = np.nan
             for values in own.values():

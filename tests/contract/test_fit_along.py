@@ -113,6 +113,7 @@ def test_other_results_become_variables_too():
     data = fit_along(lambda y, c: {"top": y.max() + c, "ends": y[::6]}, LABELLED, SLOPES)
     assert_allclose(data.top, CUBE.max(axis=-1) + SLOPES)
     assert_allclose(data["ends[1]"], CUBE[..., -1])
+    assert fit_along(jnp.sum, LABELLED.t).x == 21
 
 
 @pytest.mark.parametrize(
