@@ -31,6 +31,8 @@ _WINDOW = 10
 # A gap counts as turning by at least this many radians, so that a long straight one is checked too.
 # One beside a failed search counts no more, since it may well fail again.
 _LEAST_TURN = 0.3
+# One along a side of the box counts for less still, as points there say little.
+_ALONG_A_SIDE = 0.1
 
 
 class _Tracing(NamedTuple):
@@ -79,7 +81,7 @@ def _trace(
         ends, box, number, is_retry = state
         is_extreme, side = number < 2 * EXTREMES, number % EXTREMES
         filled = jnp.maximum(number - EXTREMES, EXTREMES)
-        gap, bisector = _widest_gap(ends, filled, minimum, rise, pair)
+        gap, bisector = _widest_gap(ends, filled, box, minimum, rise, pair)
         # From a middle that lies outside, the search goes downhill. If that fails it goes inwards.
         bisector = bisector._replace(may_approach=~is_retry)
         line = choose(is_extreme, jax.tree.map(lambda leaf: leaf[side], axes), bisector)
@@ -122,7 +124,7 @@ def _window(ends: End, axes: Line, box: Box, x: Array, pair: Array) -> Box:
 
 
 def _widest_gap(
-    ends: End, filled: Array, minimum: Minimum, rise: Array, pair: Array
+    ends: End, filled: Array, box: Box, minimum: Minimum, rise: Array, pair: Array
 ) -> tuple[Array, Line]:
     """The place of the point before it, and its bisector, pointing outwards.
 
@@ -150,6 +152,8 @@ def _widest_gap(
     turns = jnp.abs(jnp.arctan2(scale * jnp.sum(chords * after, axis=1), inner(normals, after)))
     before = jnp.where(places > 0, places - 1, filled - 1)
     weights = _LEAST_TURN + jnp.where(ends.found & ends.found[following], turns + turns[before], 0)
+    on_side = jnp.concatenate([fits[:, pair] == side[pair] for side in box], axis=1)
+    weights = jnp.where(jnp.any(on_side & on_side[following], axis=1), _ALONG_A_SIDE, weights)
     gap = jnp.argmax(jnp.where(used, weights * jnp.sqrt(inner(normals, normals)), -1))
 
     # A distance of 1 is as long as the chord, and the line starts that far short of its middle.
