@@ -70,7 +70,7 @@ ROWWISE = {
     )
 } | {
     "components": lambda v, a: jnp.exp(-((a * v[:, None] - np.arange(3)) ** 2)).sum(axis=1),
-    "design matrix": lambda v, a: jnp.vander(v, 3) @ jnp.stack([a / 4, a**2, 1.0]) / 3,
+    "design matrix": lambda v, a: jnp.vander(v + 0.1, 3) @ jnp.stack([a / 4, a**2, 1.0]) / 3,
     "softmax": lambda v, a: jax.nn.softmax(jnp.stack([a * v, jnp.cos(v)]), axis=0)[0],
     "table": lambda v, a: jnp.interp(a * v, np.linspace(-9, 9, 6), np.arange(6.0) % 4) + v,
     "by position": lambda v, a: a * v + jnp.arange(len(v)) / 9,
@@ -183,6 +183,8 @@ class Model(NamedTuple):
             rubbish = rng.choice([np.nan, np.nan, np.inf, 0.0], 3)
             if not self.is_traceable_by_rows:  # for such a model the manual asks for NaN
                 rubbish[0] = rubbish[0] or np.nan
+            if self.entry == "centred on the rest":  # whose mean would read an infinity
+                rubbish[0] = np.nan
             for array, value, chance in zip((t, y, sigma), rubbish, (0.6, 0.8, 0.5), strict=True):
                 array[~mask] = value if rng.random() < chance else array[~mask]
         start = [np.zeros(4), np.ones(4), truth][seed % 3]

@@ -95,7 +95,7 @@ def test_reverse_mode_under_a_traced_mask(seed):
         # A result that counts and reads a NaN, as through a comparison, has JAX's own reverse mode.
         finite = np.isfinite(data.t)
         tidy = data._replace(t=np.where(finite, data.t, data.t[finite].mean()))
-        still = (direction[0], 0 * data.t, direction[2])
+        still = (direction[0], np.zeros_like(data.t), direction[2])
         if not np.allclose(both(tidy, still)[1], both(data, still)[1]):
             found, expected = found[:1], expected[:1]
         assert_same(found, expected, (model, data))
