@@ -92,17 +92,15 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             history = history._replace(cost=problem.reported(history.cost))
         if needs_errors:
             fit = gated(result.differentiable, result._replace(history=None, extra=None))
+        noise = {"as_scipy": settings.as_scipy, "known_noise": settings.known_noise}
         if settings.coverage is not None:
-            options = settings.coverage, settings.as_scipy, settings.known_noise
-            stats = gated(
-                result.differentiable, eliminated.statistics(problem, fit, plan, *options)
-            )
+            stats = eliminated.statistics(problem, fit, plan, settings.coverage, **noise)
+            stats = gated(result.differentiable, stats)
         elif settings.chosen is not None and settings.by_columns:
             stats = chosen.statistics(problem, fit, plan, settings.chosen, settings.known_noise)
             stats = gated(result.differentiable, stats)
         elif needs_errors:
-            flags = settings.as_scipy, settings.known_noise, light
-            stats = covariance.statistics(problem, fit, result.extra, *flags)
+            stats = covariance.statistics(problem, fit, result.extra, light=light, **noise)
             stats, pending = gated(result.differentiable, stats), result.extra.inverse.pending
             if (level := settings.intervals) is not None:
                 *ends, unfinished = profile.limits(problem, control, plan, fit, stats, level)

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced, vary_along, varying_axes
 from jaxlsq._inputs import data, diagnostics, inputs
+from jaxlsq._inputs.bounds import box_of, fixed_fields
 from jaxlsq._inputs.functions import Call, trace_functions
-from jaxlsq._inputs.limits import box_of, fixed_fields
-from jaxlsq._inputs.weighting import counts_of, loss_axis_of, weights_of
+from jaxlsq._inputs.noise import counts_of, loss_axis_of, weights_of
 from jaxlsq._layout import Layout, is_scalar, namespace
 from jaxlsq._problem.losses import LOSSES
 from jaxlsq._problem.partition import Partition

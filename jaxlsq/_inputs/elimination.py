@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxlsq._inputs.structure import allows
 from jaxlsq._linear.schur import Schur
-from jaxlsq._problem.groups import find_groups
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.eliminated import Coverage
+from jaxlsq._tracing.groups import find_groups
 
 
 def elimination_for(problem: Problem, method: Any, matrix_free: bool) -> Schur | None:

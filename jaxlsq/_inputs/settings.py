@@ -10,8 +10,8 @@ from jaxlsq._arrays import is_traced
 from jaxlsq._constraints import augmented_lagrangian, barrier, penalty
 from jaxlsq._constraints.outer import MOST_WEIGHTS
 from jaxlsq._driver.answer import Plan
-from jaxlsq._inputs.choice import read_statistics
 from jaxlsq._inputs.elimination import coverage_for, elimination_for
+from jaxlsq._inputs.statistics import read_statistics
 from jaxlsq._inputs.structure import choose_structure
 from jaxlsq._layout import is_scalar, namespace
 from jaxlsq._linear.interface import Structure

@@ -21,9 +21,9 @@ from jaxlsq._linear.interface import Local, System
 from jaxlsq._linear.iterative import Iterative, inverse
 from jaxlsq._linear.point import Point
 from jaxlsq._problem.aligned import Aligned
-from jaxlsq._problem.groups import Groups
 from jaxlsq._problem.objective import Objective, stacked
 from jaxlsq._problem.operators import Operators, Preconditioner, Sketch, gradient_and_diagonal
+from jaxlsq._tracing.groups import Groups
 
 # The matrix that is factored is shifted by at least eps to this power of its diagonal. That is well
 # above the rounding in the Schur complement, so a singular matrix has factors too.

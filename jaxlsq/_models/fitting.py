@@ -10,7 +10,7 @@ from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.fit import least_squares
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
-from jaxlsq._inputs.limits import Sides, box_of, flags_of
+from jaxlsq._inputs.bounds import Sides, box_of, flags_of
 from jaxlsq._inputs.priors import means_and_deviations
 from jaxlsq._layout import Layout, namespace
 from jaxlsq._models.ordering import in_order

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlsq._api.confidence import contour
-from jaxlsq._inputs.limits import box_of
+from jaxlsq._inputs.bounds import box_of
 from jaxlsq._inputs.names import choose_parameters
 from jaxlsq._layout import Layout
 from jaxlsq._plot.arguments import check_single, flattened, label_with_status

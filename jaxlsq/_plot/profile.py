@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.fit import least_squares, minimize
-from jaxlsq._inputs.limits import box_of, fixed_fields
+from jaxlsq._inputs.bounds import box_of, fixed_fields
 from jaxlsq._inputs.names import choose_parameters
 from jaxlsq._layout import Layout
 from jaxlsq._plot.arguments import (

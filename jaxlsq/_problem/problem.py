@@ -18,10 +18,10 @@ from jaxlsq._problem.losses import LOSSES, mean_slope
 from jaxlsq._problem.objective import Objective, Term, stacked
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.priors import Priors
-from jaxlsq._problem.tables import guess_tables
 from jaxlsq._problem.weights import Weights
 from jaxlsq._tracing.graph import inline
 from jaxlsq._tracing.parameters import linear_parameters, parameters_read
+from jaxlsq._tracing.tables import guess_tables
 from jaxlsq._tracing.traced import MOST_SEPARATE_COLUMNS, Modes, Traced
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
-from jaxlsq._inputs.weighting import checked_mask
+from jaxlsq._inputs.noise import checked_mask
 from jaxlsq._layout import namespace
 from jaxlsq._scipy.original import original_of
 

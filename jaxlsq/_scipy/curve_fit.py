@@ -11,7 +11,7 @@ import numpy as np
 from jaxlsq._api.run import run
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
-from jaxlsq._inputs.limits import Sides
+from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.search import is_worth_searching, read_search, with_search
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
 from jaxlsq._problem.problem import Problem

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._inputs import inputs
+from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._inputs.limits import Sides
 from jaxlsq._layout import namespace
 from jaxlsq._problem.problem import Problem
 from jaxlsq._scipy import errors_in_x

@@ -13,14 +13,14 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import inputs
+from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._inputs.limits import Sides
 from jaxlsq._layout import namespace
-from jaxlsq._problem.groups import find_groups
 from jaxlsq._problem.problem import Problem
 from jaxlsq._scipy.curve_data import as_floats
 from jaxlsq._solver.gauss_newton import GaussNewton
 from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._tracing.groups import find_groups
 
 # Block elimination takes seconds longer to compile than dense steps do. One fit repays that from
 # about this many unknowns, and a batch, or a fit that is compiled to be used again, from far fewer.

@@ -27,8 +27,8 @@ from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of
 from jaxlsq._tracing.masking import evaluate_masked
 from jaxlsq._tracing.modes import Modes, fingerprint_of_rules, modes_of
 from jaxlsq._tracing.parameters import index_out_of_range
-from jaxlsq._tracing.repeats import without_repeats
 from jaxlsq._tracing.size import operations_in
+from jaxlsq._tracing.subexpressions import without_repeats
 
 # Enough for all the models of a notebook, while a loop over ever new ones cannot fill the memory.
 _REMEMBERED_PROGRAMS = 256

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from jaxlsq import LevenbergMarquardt, fit_counts, least_squares
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._linear.schur import Schur
-from jaxlsq._problem.groups import Groups, find_groups
+from jaxlsq._tracing.groups import Groups, find_groups
 from tests.problems.data import data_folder
 from tests.problems.structured import traces, two_decays
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs.limits import flags_of
+from jaxlsq._inputs.bounds import flags_of
 from jaxlsq._layout import is_scalar
 from jaxlsq._problem.problem import Problem
 

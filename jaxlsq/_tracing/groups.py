@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxlsq._layout import Layout
 from jaxlsq._linalg.dense import LARGEST_INLINE
-from jaxlsq._problem.tables import MOST_COLUMNS
 from jaxlsq._tracing.parameters import parameter_views
+from jaxlsq._tracing.tables import MOST_COLUMNS
 from jaxlsq._tracing.traced import Program, Traced, once_per_program
 
 # The reduced system is dense, and at this size its factorisation takes a tenth of a second.
