@@ -21,7 +21,8 @@ def imported_by(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
+            # A relative import would slip past the tests of the package's order.
+            assert not (node.level and path in MODULES.values()), path
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -52,3 +53,12 @@ def test_imports_have_no_cycle():
 def test_the_package_imports_nothing_private_from_jax():
     for module, path in MODULES.items():
         assert not [n for n in imported_by(path) if re.match(r"jax(lib)?\._", n)], module
+
+
+def test_contract_tests_use_the_public_interface_alone():
+    """They may reach a private name neither by an import nor by a path, as in a patch."""
+    paths = [*ROOT.glob("tests/contract/*.py"), *ROOT.glob("tests/problems/*.py")]
+    assert paths
+    for path in paths:
+        names = " ".join([*imported_by(path), path.read_text("utf-8")])
+        assert not re.findall(r"\b(?:jaxlsq(?:\.\w+)*\._(?!_)|tests\.unit)[\w.]*", names), path
