@@ -31,12 +31,10 @@ def evaluate_masked(
     has_forward_mode: bool,
 ) -> list[Array]:
     """The outputs. They and their derivatives are the function's own wherever `masks` is true."""
-    plain, is_repeatable = graph, not any(step.equation.effects for step in graph.steps)
-    if is_repeatable:
-        graph = _with_searches_done(graph, lax.stop_gradient([*parameters, *data]))
+    plain, graph = graph, _with_searches_done(graph, [*parameters, *data])
     needed = _Needed()
     needed.propagate(graph, masks, is_outermost=True)
-    if needed.has_gap and is_repeatable:
+    if needed.has_gap:
         data = _finite_if_unnoticed(plain, masks, parameters, data, has_forward_mode)
 
     def apply(step: Step, operands: list[Any]) -> list[Any]:
@@ -55,11 +53,14 @@ def _with_searches_done(graph: Graph, args: list[Any]) -> Graph:
 
     def is_search(step: Step) -> bool:
         is_discrete = not any(map(_holds_floats, step.result_types))
-        is_plain = step.traits & (Trait.ELEMENTWISE | Trait.REDUCTION)
+        is_plain = step.equation.effects or step.traits & (Trait.ELEMENTWISE | Trait.REDUCTION)
         return is_discrete and not is_plain and any(map(_holds_floats, step.operand_types))
 
-    indices = [value for step in graph.steps if is_search(step) for value in step.outputs]
-    found = dict(zip(indices, evaluate(graph.towards(indices), args), strict=True))
+    if not (indices := [v for step in graph.steps if is_search(step) for v in step.outputs]):
+        return graph
+    found = dict(
+        zip(indices, evaluate(graph.towards(indices), lax.stop_gradient(args)), strict=True)
+    )
     others = [step for step in graph.steps if not is_search(step)]
     return graph._replace(steps=others, constants=graph.constants | found).towards(graph.outputs)
 
