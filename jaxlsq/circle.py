@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxlsq._api.fit import least_squares
 from jaxlsq._arrays import epsilon, is_eager, is_traced, own_arithmetic, positive_or_one, take
 from jaxlsq._compile.schedule import each_fit
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._inputs.padding import is_on_one_device, standard_length
 from jaxlsq._linalg.decompose import eigenvectors
 from jaxlsq._linalg.sums import fused_sums
@@ -53,7 +53,7 @@ def create_circ_data(
         sigma = jnp.where(sigma >= 0, sigma, jnp.nan)
     elif np.any(np.asarray(sigma) < 0):
         raise ValueError(f"sigma must be zero or more, not {sigma}.")
-    dtype = inputs.working_dtype(inputs.float_types((r, cx, cy, sigma)))
+    dtype = precision.working_dtype(precision.float_types((r, cx, cy, sigma)))
     angle_key, noise_key = jax.random.split(key)
     angle = jax.random.uniform(angle_key, (m,), dtype, 0, 2 * math.pi)
     noise = jax.random.normal(noise_key, (2, m), dtype)
@@ -79,8 +79,8 @@ def fit(x: Any, y: Any, **options: Any) -> Solution:
     Returns:
         A `Solution` whose `x` is `(r, cx, cy)`.
     """
-    given = inputs.as_numbers(x, "x"), inputs.as_numbers(y, "y")
-    points = tuple(map(inputs.without_wide_integers, given))
+    given = conversion.as_numbers(x, "x"), conversion.as_numbers(y, "y")
+    points = tuple(map(precision.without_wide_integers, given))
     shapes = [array.shape for array in points]
     if shapes[0] != shapes[1] or len(shapes[0]) != 1 or shapes[0][0] < 3:
         raise ValueError(
@@ -89,10 +89,10 @@ def fit(x: Any, y: Any, **options: Any) -> Solution:
         )
     mask = options.get("mask")
     if mask is not None:
-        mask = inputs.as_array(mask)
+        mask = conversion.as_array(mask)
         if mask.shape not in ((), shapes[0]):
             raise ValueError(f"mask must have the shape of x, {shapes[0]}, not {mask.shape}.")
-    dtype = inputs.working_dtype(inputs.float_types(given))
+    dtype = precision.working_dtype(precision.float_types(given))
     start = _algebraic_fit(*_of_standard_length(points[0], points[1], mask), dtype)
     # A masked array goes on as it is, so that its gaps become the mask.
     args = tuple(a if np.ma.is_masked(a) else b for a, b in zip((x, y), points, strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlsq._api.labelled import fit_labelled
 from jaxlsq._api.maps import checked_where, fit_map
-from jaxlsq._inputs.inputs import as_numbers
+from jaxlsq._inputs.conversion import as_numbers
 from jaxlsq._layout import namespace
 
 

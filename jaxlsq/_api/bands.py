@@ -12,8 +12,9 @@ from jax import Array
 from jaxlsq._arrays import epsilon, finished, is_traced, own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
 from jaxlsq._inputs.build import build_problem
+from jaxlsq._inputs.conversion import spread_over
 from jaxlsq._inputs.inference import check_level
-from jaxlsq._inputs.inputs import spread_over, warn
+from jaxlsq._inputs.messages import warn
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results import report
 from jaxlsq._results.export import name_for_export

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._batch.arguments import Call, Source, with_keys_of
-from jaxlsq._inputs.inputs import warn, warn_if_rounded
+from jaxlsq._inputs.messages import warn
+from jaxlsq._inputs.precision import warn_if_rounded
 
 _WRAPPED = (
     "batch is given integers that reach {value:.3g}, so they overflow {dtype} and wrap around, "

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._api.fit import fit
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._results.solution import Solution
 
 _OPTIONS = (
@@ -64,7 +64,7 @@ def counts_and_model(counts: Any, model: Callable[..., Any]) -> tuple[Any, Calla
         raise TypeError("counts must be an array of numbers, not None.")
     if not isinstance(counts, dict):
         if not np.ma.is_masked(counts):
-            counts = inputs.as_numbers(counts, "counts")
+            counts = conversion.as_numbers(counts, "counts")
         model = _for_each_bin(model, counts.shape)
     return counts, model
 

@@ -18,7 +18,7 @@ from jaxlsq._arrays import (
     positive_or_one,
 )
 from jaxlsq._compile.remembered import jit_per_model
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.export import name_for_export
@@ -86,11 +86,13 @@ def classify(hessian: Any) -> Any:
     Returns:
         A `PointKind`. Under tracing, or for a stack of matrices, an array of their integer codes.
     """
-    matrix = inputs.as_numbers(hessian, "hessian")
+    matrix = conversion.as_numbers(hessian, "hessian")
     matrix = matrix.reshape(1, 1) if matrix.shape in ((), (1,)) else matrix
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
         raise ValueError(f"hessian must be a square matrix, not of shape {matrix.shape}.")
-    kind = finished(_classify(matrix.astype(inputs.working_dtype(inputs.float_types(matrix)))))
+    kind = finished(
+        _classify(matrix.astype(precision.working_dtype(precision.float_types(matrix))))
+    )
     return kind if is_traced(kind) or kind.ndim else PointKind(int(kind))
 
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxlsq._api.maps import checked_where, fit_map, is_solution
-from jaxlsq._inputs.inputs import as_numbers
+from jaxlsq._inputs.conversion import as_numbers
 from jaxlsq._results import report
 from jaxlsq._results.columns import columns_of
 from jaxlsq._results.solution import fitted_part

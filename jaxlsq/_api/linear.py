@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import finished, first_match, largest, own_arithmetic
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._linalg.pseudoinverse import solve_linear
 from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._solver.checks import check_choice
@@ -30,15 +30,15 @@ def linear_least_squares(A: Any, b: Any, *, method: str = "qr") -> Solution:
         A `Solution`. If the data are not finite its status is `NON_FINITE`, and `x` is zero.
     """
     check_choice("method", method, ("qr", "cholesky", "svd"))
-    A, b = inputs.as_numbers(A, "A"), inputs.as_numbers(b, "b")
+    A, b = conversion.as_numbers(A, "A"), conversion.as_numbers(b, "b")
     if A.ndim != 2 or not A.size or b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(
             f"A must have shape (m, n), not empty, and b shape (m,) or (m, k); got {A.shape} and "
             f"{b.shape}. Use jax.vmap for a stack of problems."
         )
-    real = inputs.working_dtype(inputs.float_types((A, b)))
-    A, b = map(inputs.without_wide_integers, (A, b))
-    inputs.warn_if_rounded((A, b))
+    real = precision.working_dtype(precision.float_types((A, b)))
+    A, b = map(precision.without_wide_integers, (A, b))
+    precision.warn_if_rounded((A, b))
     return finished(_solve(A, b, method, real))
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlsq._api.fit import least_squares
 from jaxlsq._arrays import take
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._layout import namespace
 from jaxlsq._results.solution import Solution
 
@@ -55,26 +55,26 @@ def _best(solutions: Solution) -> Solution:
 
 
 def _stacked(starts: Any, args: Any) -> Any:
-    firm = inputs.float_types(starts)
+    firm = precision.float_types(starts)
     if isinstance(starts, range):
         starts = list(starts)
     if type(starts) is list and starts:
-        each = [inputs.clean_parameters(start, "starts") for start in starts]
+        each = [conversion.clean_parameters(start, "starts") for start in starts]
         try:
             starts = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
         except (TypeError, ValueError) as error:
             raise ValueError("starts is a list, so its entries must have one shape.") from error
     else:
-        starts = inputs.clean_parameters(starts, "starts")
+        starts = conversion.clean_parameters(starts, "starts")
     # Python numbers insist on no precision, and stacking them must not change that.
-    dtype = inputs.working_dtype(firm or inputs.float_types(args))
+    dtype = precision.working_dtype(firm or precision.float_types(args))
 
     def cast(leaf: Any) -> Any:
         kind = np.result_type(dtype, 1j) if np.iscomplexobj(leaf) else dtype
         return namespace(leaf).asarray(leaf, kind)
 
-    as_vector = lambda node: cast(node) if inputs.is_number_list(node) else node
-    starts = jax.tree.map(as_vector, starts, is_leaf=inputs.is_number_list)
+    as_vector = lambda node: cast(node) if conversion.is_number_list(node) else node
+    starts = jax.tree.map(as_vector, starts, is_leaf=conversion.is_number_list)
     lengths = {len(leaf) for leaf in jax.tree.leaves(starts) if np.ndim(leaf)}
     if len(lengths) != 1 or not (count := lengths.pop()):
         shapes = jax.tree.map(lambda leaf: str(np.shape(leaf)), starts)

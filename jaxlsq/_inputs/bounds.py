@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs.inputs import spread_over, warn
+from jaxlsq._inputs.conversion import spread_over
+from jaxlsq._inputs.messages import warn
 from jaxlsq._layout import Layout, is_scalar
 from jaxlsq._linalg.box import Box
 

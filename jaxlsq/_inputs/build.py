@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._arrays import is_traced, vary_along, varying_axes
-from jaxlsq._inputs import data, diagnostics, inputs
+from jaxlsq._inputs import data, diagnostics, precision
 from jaxlsq._inputs.bounds import box_of, fixed_fields
 from jaxlsq._inputs.functions import Call, trace_functions
 from jaxlsq._inputs.noise import counts_of, loss_axis_of, weights_of
@@ -87,7 +87,9 @@ def read_call(
 
     if will_be_solved:
         diagnostics.check_length(traced)
-    inputs.warn_if_rounded((call.args, list(map(inputs.captured_by, call.functions.values()))))
+    precision.warn_if_rounded(
+        (call.args, list(map(precision.captured_by, call.functions.values())))
+    )
     for name, function in traced.items():
         diagnostics.warn_if_wrapped(function, name, functools.partial(call.trace, name))
     diagnostics.warn_if_broadcast_to_grid(problem.fun.program, functools.partial(call.trace, "fun"))

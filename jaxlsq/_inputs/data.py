@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,28 +37,30 @@ def clean_args(args: tuple[Any, ...], names: tuple[str, ...]) -> tuple[Any, ...]
     """Whatever can only be meant as an array of numbers becomes a plain one."""
 
     def clean(leaf: Any, name: str) -> Any:
-        if isinstance(leaf, jax.Array) or inputs.is_plain(leaf):
+        if isinstance(leaf, jax.Array) or conversion.is_plain(leaf):
             return leaf
-        if inputs.is_number_list(leaf):
+        if conversion.is_number_list(leaf):
             try:
                 return np.asarray(leaf)
             except ValueError:  # ragged, and so a pytree
                 return [clean(item, name) for item in leaf]
         if not _is_array(leaf):
             return leaf
-        if inputs.has_unit(leaf) and leaf.dimensionless:
+        if conversion.has_unit(leaf) and leaf.dimensionless:
             leaf = leaf.m_as("")
-        if inputs.has_unit(leaf) or not hasattr(leaf, "__array__"):
-            raise inputs.not_numbers(leaf, name)
-        array = inputs.as_array(leaf)
+        if conversion.has_unit(leaf) or not hasattr(leaf, "__array__"):
+            raise conversion.not_numbers(leaf, name)
+        array = conversion.as_array(leaf)
         if array.dtype.names:
             return _columns_of({key: array[key] for key in array.dtype.names})
         if array.dtype.kind in "mM":
-            raise inputs.not_numbers(array, name)
+            raise conversion.not_numbers(array, name)
         return leaf if isinstance(leaf, np.generic) else array
 
     return tuple(
-        jax.tree.map(lambda leaf, name=name: clean(leaf, name), arg, is_leaf=inputs.is_number_list)
+        jax.tree.map(
+            lambda leaf, name=name: clean(leaf, name), arg, is_leaf=conversion.is_number_list
+        )
         for arg, name in zip(args, names, strict=True)
     )
 
@@ -78,7 +80,7 @@ def _columns_of(table: Any) -> Columns:
     columns = Columns()
     for key in table if isinstance(table, dict) else table.columns:
         try:
-            columns[key] = inputs.as_numbers(table[key], str(key))
+            columns[key] = conversion.as_numbers(table[key], str(key))
         except TypeError:
             array = np.asarray(table[key])
             columns[key] = array.astype(object) if array.dtype.kind in "mM" else array
@@ -95,7 +97,7 @@ def opened(args: tuple[Any, ...]) -> tuple[Any, ...] | None:
         if _is_table(leaf):
             return _columns_of(leaf)
         if isinstance(leaf, np.ndarray) and leaf.dtype == object:
-            numbers = inputs.numbers_among(leaf)
+            numbers = conversion.numbers_among(leaf)
             return leaf if numbers is None else numbers
         return leaf
 
@@ -115,8 +117,8 @@ def doubts(args: tuple[Any, ...], names: tuple[str, ...]) -> Iterator[str]:
                     "frame.to_numpy(float) or the columns themselves."
                 )
             elif (
-                inputs.has_unit(leaf)
+                conversion.has_unit(leaf)
                 or isinstance(leaf, datetime.date | datetime.timedelta)
                 or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OSU")
             ):
-                yield str(inputs.not_numbers(leaf, name))
+                yield str(conversion.not_numbers(leaf, name))

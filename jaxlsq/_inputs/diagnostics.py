@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_being_staged, is_traced, known_values
-from jaxlsq._inputs.inputs import warn, warn_if_rounded, working_dtype
+from jaxlsq._inputs.messages import warn
+from jaxlsq._inputs.precision import warn_if_rounded, working_dtype
 from jaxlsq._tracing import overflow
 from jaxlsq._tracing.broadcasting import accidental_grid
 from jaxlsq._tracing.size import Length, length_of
@@ -91,11 +92,8 @@ def _overflow(traced: Traced) -> str | None:
     for value, result in zip(graph.outputs, overflow.unwrapped(graph, arguments), strict=True):
         if (known := known_values(result)) is None or not np.size(known := np.asarray(known)):
             continue
-        low, high, limits = (
-            known.min().item(),
-            known.max().item(),
-            np.iinfo(graph.types[value].dtype),
-        )
+        low, high = known.min().item(), known.max().item()
+        limits = np.iinfo(graph.types[value].dtype)
         if low < limits.min or high > type(high)(limits.max):
             return (
                 f"works with integers that reach {low if low < limits.min else high:.3g}, so they "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._arrays import vary_along, varying_axes
-from jaxlsq._inputs import data, inputs, start
+from jaxlsq._inputs import conversion, data, messages, precision, start
 from jaxlsq._layout import Layout
 from jaxlsq._problem.partition import Partition
 from jaxlsq._tracing.traced import Traced, trace
@@ -58,31 +58,31 @@ def trace_functions(
         if partition is not None:
             own = {name: start.of_fitted_part(f, partition, x0) for name, f in functions.items()}
             part = partition.part(x0)
-        firm = inputs.float_types((part, given, counts))
-        part = inputs.clean_parameters(part, start_name)
+        firm = precision.float_types((part, given, counts))
+        part = conversion.clean_parameters(part, start_name)
         if not Layout.of(part).size:
             raise ValueError(
                 f"{start_name} holds no parameters. Give a number, an array or a pytree."
             )
         varying = axes | varying_axes((part, given, counts))
         call = Call(
-            own, part, partition, given, np.dtype(dtype or inputs.working_dtype(firm)), varying
+            own, part, partition, given, np.dtype(dtype or precision.working_dtype(firm)), varying
         )
         try:
             traced = {name: call.trace(name) for name in functions}
-        except inputs.CALL_FAILURES as error:
+        except messages.CALL_FAILURES as error:
             failure = error
             continue
         # What the functions close over is known only now. It may set the dtype, or vary by device.
-        settled = np.dtype(dtype or inputs.working_dtype(firm or inputs.float_types(traced)))
+        settled = np.dtype(dtype or precision.working_dtype(firm or precision.float_types(traced)))
         if settled != call.dtype or not varying_axes(traced) <= call.axes:
             call = dataclasses.replace(call, dtype=settled, axes=call.axes | varying_axes(traced))
             traced = {name: call.trace(name) for name in functions}
         return call, traced
     # JAX reports shapes that do not agree by a ValueError, and pint an array that it cannot use.
-    if any(map(inputs.has_unit, jax.tree.leaves(args))) or not isinstance(failure, ValueError):
+    if any(map(conversion.has_unit, jax.tree.leaves(args))) or not isinstance(failure, ValueError):
         if advice := next(start.doubts(x0), None) or next(data.doubts(args, arg_names), None):
-            summary = inputs.first_sentence(failure)
+            summary = messages.first_sentence(failure)
             raise TypeError(f"{advice} That may be why the call failed: {summary}") from failure
     raise failure
 

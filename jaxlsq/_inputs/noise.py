@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
-from jaxlsq._inputs.inputs import spread_over
+from jaxlsq._inputs import conversion
+from jaxlsq._inputs.conversion import spread_over
 from jaxlsq._layout import Layout, namespace
 from jaxlsq._problem.weights import Weights
 
@@ -30,7 +30,7 @@ def _with_sigma(sigma: Any, mask: Any, output: Layout, dtype: np.dtype) -> Weigh
     if sigma is None:
         return Weights(mask=mask)
     if not isinstance(sigma, dict) and (len(output.shapes) == 1 or hasattr(sigma, "shape")):
-        sigma = inputs.as_numbers(sigma, "sigma")
+        sigma = conversion.as_numbers(sigma, "sigma")
         if sigma.shape == (output.size, output.size) and output.shapes != (sigma.shape,):
             return Weights(covariance_factor=_cholesky(sigma, mask, dtype), mask=mask)
     if getattr(sigma, "shape", None) in ((), (output.size,)):
@@ -82,7 +82,7 @@ def checked_mask(mask: Any, present: Any = True) -> Any:
     The result holds booleans, unless `mask` holds traced numbers. Those stay numbers, so that
     `weights_of` can fail a fit in which any is neither 0 nor 1. So never cast the result.
     """
-    mask = inputs.as_array(mask)
+    mask = conversion.as_array(mask)
     if mask.dtype == bool:
         return mask & present
     if is_traced(mask):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs.inputs import spread_over
+from jaxlsq._inputs.conversion import spread_over
 from jaxlsq._layout import Layout, namespace
 from jaxlsq._problem.priors import Priors
 from jaxlsq._problem.problem import Problem

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxlsq._inputs.inputs import warn
+from jaxlsq._inputs.messages import warn
 
 
 def warn_of_rotations(x0: Any) -> None:

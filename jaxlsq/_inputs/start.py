@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._problem.partition import Partition
 
 
 def holds_only_numbers(x0: Any) -> bool:
-    return all(map(inputs.is_numeric, jax.tree.leaves(x0)))
+    return all(map(conversion.is_numeric, jax.tree.leaves(x0)))
 
 
 def doubts(x0: Any) -> Iterator[str]:
     """Advice on each holder of named values that offers itself as an array, and so loses them."""
     for leaf in jax.tree.leaves(x0):
-        if inputs.is_numeric(leaf) and (cure := inputs.cure_for_container(leaf)):
+        if conversion.is_numeric(leaf) and (cure := conversion.cure_for_container(leaf)):
             yield f"The {type(leaf).__name__} in the start became an array with no names. {cure}"
 
 
@@ -41,7 +41,7 @@ def partition_of(x0: Any) -> Partition | None:
     if not any(floating):
         floating = [isinstance(leaf, float | complex) for leaf in leaves]
     fitted = tuple(
-        is_floating or (is_bare and inputs.is_numeric(leaf) and not isinstance(leaf, bool))
+        is_floating or (is_bare and conversion.is_numeric(leaf) and not isinstance(leaf, bool))
         for leaf, is_floating, is_bare in zip(leaves, floating, bare, strict=True)
     )
     return Partition(structure, fitted) if any(fitted) and not all(fitted) else None

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._models.fitting import fit_model
 from jaxlsq._models.parameters import Parameter
 from jaxlsq._results.solution import Solution
@@ -170,7 +170,7 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 def _as_floats(value: Any, name: str) -> Array:
     """A Python number stays weakly typed, so that it widens nothing."""
-    value = value if isinstance(value, int | float) else inputs.as_numbers(value, name)
+    value = value if isinstance(value, int | float) else conversion.as_numbers(value, name)
     return jnp.asarray(
         value if jnp.issubdtype(jnp.result_type(value), jnp.inexact) else value * 1.0
     )

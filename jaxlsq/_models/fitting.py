@@ -9,7 +9,7 @@ import numpy as np
 from jaxlsq._api.counts import fit_counts
 from jaxlsq._api.fit import least_squares
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._inputs.bounds import Sides, box_of, flags_of
 from jaxlsq._inputs.priors import means_and_deviations
 from jaxlsq._layout import Layout, namespace
@@ -43,10 +43,12 @@ def fit_model(
         )
     given = _checked_start(parts, start)
     # A masked array stays one, so that the fit leaves its gaps out.
-    x, y = (a if np.ma.is_masked(a) else inputs.as_numbers(a, n) for a, n in ((x, "x"), (y, "y")))
+    x, y = (
+        a if np.ma.is_masked(a) else conversion.as_numbers(a, n) for a, n in ((x, "x"), (y, "y"))
+    )
     if not x.size or not y.size:
         raise ValueError("x and y must not be empty.")
-    dtype = inputs.working_dtype(inputs.float_types((x, y)))
+    dtype = precision.working_dtype(precision.float_types((x, y)))
     x0 = _whole_start(parts, given, _extent(x, y), options, dtype)
     layout = Layout.of(x0)
 
@@ -131,7 +133,7 @@ def _extent(x: Any, y: Any) -> Extent:
         low, high = xp.where(finite, values, np.inf).min(), xp.where(finite, values, -np.inf).max()
         return xp.where(low <= high, low, 0), xp.where(low <= high, high, 0)
 
-    x, y = (inputs.as_array(a) for a in (x, y))
+    x, y = (conversion.as_array(a) for a in (x, y))
     x, y = (a if is_traced(a) else np.asarray(a) for a in (x, y))
     low, high = ends(x.real)
     return Extent(low, high - low + (high == low), ends(abs(y))[1])
@@ -148,7 +150,7 @@ def _whole_start(
         is_described = own or any(_entry(options, key, part) for key in ("bounds", "priors"))
         for key, parameter in part._parameters.items():
             guess = 0 if parameter.is_setting and is_described else parameter.guess(data, places)
-            value = inputs.as_numbers(own.get(key, guess), f"{part.name}.{key} in start")
+            value = conversion.as_numbers(own.get(key, guess), f"{part.name}.{key} in start")
             if value.shape not in ((), (part.count,)):
                 raise ValueError(
                     f"{part.name}.{key} in start has shape {value.shape}, but must be a number, "

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._inputs.names import listed
 from jaxlsq._layout import Layout
 from jaxlsq._results.report import STATUS_NAMES
@@ -16,7 +16,7 @@ from jaxlsq._solver.history import History
 
 
 def checked_points(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    x, y = inputs.as_array(x), inputs.as_array(y)
+    x, y = conversion.as_array(x), conversion.as_array(y)
     if np.iscomplexobj(x) or np.iscomplexobj(y):
         raise TypeError("x and y must be real. Draw one part, such as the modulus, at a time.")
     x, y = np.asarray(x, float), np.asarray(y, float)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._inputs.inference import check_level
 from jaxlsq._inputs.names import choose_parameters, listed
 from jaxlsq._plot.arguments import (
@@ -71,7 +71,7 @@ def draw_estimates(
     elif solutions.statistics is not None and good.any():
         covariance = _mean_covariance(solutions.statistics, good, [names[i] for i in indices])
     if true is not None:
-        true = flattened(inputs.clean_parameters(true, "true"))
+        true = flattened(conversion.clean_parameters(true, "true"))
         if len(true) != len(names):
             raise ValueError(f"true must hold {listed(names)}; got {len(true)} values.")
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlsq._api.bands import band
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._plot.arguments import (
     check_single,
     checked_circle,
@@ -98,7 +98,7 @@ def draw_fit(
     if not np.isfinite(x).any():
         raise ValueError("x holds no finite value, so there is no range to draw the curve over.")
     if sigma is not None:
-        sigma = np.asarray(inputs.as_array(sigma), float)
+        sigma = np.asarray(conversion.as_array(sigma), float)
         if sigma.shape not in ((), x.shape):
             raise ValueError(f"sigma must be a number or of shape {x.shape}, not {sigma.shape}.")
     if level is not None and solution.statistics is None:

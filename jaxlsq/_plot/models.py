@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._inputs.inputs import CALL_FAILURES
+from jaxlsq._inputs.messages import CALL_FAILURES
 from jaxlsq._results.solution import Multipliers, Solution
 from jaxlsq._scipy.fitting import differentiable
 from jaxlsq._solver.status import Status

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, precision
 from jaxlsq._inputs.noise import checked_mask
 from jaxlsq._layout import namespace
 from jaxlsq._scipy.original import original_of
@@ -17,7 +17,7 @@ from jaxlsq._scipy.original import original_of
 
 def start_of(f: Callable[..., Any], p0: Any, bounds: tuple[Any, ...]) -> Any:
     if p0 is not None:
-        start = inputs.as_numbers(p0, "p0").reshape(-1)
+        start = conversion.as_numbers(p0, "p0").reshape(-1)
         if not is_traced((start, bounds)) and all(side.size in (1, len(start)) for side in bounds):
             outside = (start < bounds[0]) | (start > bounds[1])
             if np.any(outside & (bounds[0] <= bounds[1])):
@@ -42,11 +42,11 @@ def data_of(
     xdata: Any, ydata: Any, sigma: Any, mask: Any, check_finite: bool | None, nan_policy: str | None
 ) -> tuple[Any, Any, Any, Any]:
     """The data as arrays, with gaps turned into a mask. Any other `xdata` stays as it is."""
-    x, y = xdata, _as_numbers(inputs.as_array(ydata), "ydata")
+    x, y = xdata, _as_numbers(conversion.as_array(ydata), "ydata")
     if isinstance(x, list | tuple | np.ndarray | jax.Array) or getattr(x, "ndim", 0) == 1:
         # A ragged tuple stays a tuple, and a column of labels a column.
         with contextlib.suppress(ValueError, TypeError if hasattr(x, "to_numpy") else ValueError):
-            x = _as_numbers(inputs.as_array(x), "xdata")
+            x = _as_numbers(conversion.as_array(x), "xdata")
     if not y.size:
         raise ValueError("ydata must not be empty.")
     y = y.reshape(1) if y.ndim == 0 else y
@@ -73,7 +73,7 @@ def data_of(
     if mask is not None and not is_traced(mask) and not mask.any():
         raise ValueError("ydata must not be empty, and every point was left out.")
     if sigma is not None and not np.ma.is_masked(sigma):
-        sigma = inputs.as_array(sigma)
+        sigma = conversion.as_array(sigma)
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
     return x, y, sigma, mask
 
@@ -122,7 +122,7 @@ def _as_numbers(array: Any, name: str) -> Any:
     if array.dtype.kind in "OSU":
         with contextlib.suppress(TypeError, ValueError):
             return array.astype(float)
-    return array if array.dtype.names else inputs.as_numbers(array, name)
+    return array if array.dtype.names else conversion.as_numbers(array, name)
 
 
 def advice_on_times(xdata: Any) -> str | None:
@@ -130,7 +130,9 @@ def advice_on_times(xdata: Any) -> str | None:
     dtype = getattr(xdata, "dtype", None)
     if getattr(dtype, "kind", "") not in ("m", "M"):
         return None
-    return f"{inputs.not_numbers(np.asarray(xdata), 'xdata')} As {dtype} they could not be fitted."
+    return (
+        f"{conversion.not_numbers(np.asarray(xdata), 'xdata')} As {dtype} they could not be fitted."
+    )
 
 
 def _for_each_point(absent: Any, shape: tuple[int, ...]) -> Any:
@@ -151,7 +153,7 @@ def as_floats(data: Any, dtype: Any) -> Any:
         if not isinstance(array, np.ndarray | jax.Array) or array.dtype.names:
             return array
         if dtype == np.float32 and isinstance(array, np.ndarray):
-            inputs.warn_if_rounded(array)
+            precision.warn_if_rounded(array)
         array = array if is_traced(array) else np.asarray(array)
         return array.astype(np.result_type(dtype, 1j) if array.dtype.kind == "c" else dtype)
 

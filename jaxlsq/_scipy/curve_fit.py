@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlsq._api.run import run
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion, messages, precision
 from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.search import is_worth_searching, read_search, with_search
 from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
@@ -97,7 +97,7 @@ def curve_fit(
         bounds = (bounds.lb, bounds.ub)
     if len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper).")
-    bounds = tuple(map(inputs.as_array, bounds))
+    bounds = tuple(map(conversion.as_array, bounds))
     start = start_of(f, p0, bounds)
     bounded = is_traced(bounds) or bool(np.any(bounds[0] != -np.inf) or np.any(bounds[1] != np.inf))
     if method == "lm" and bounded:
@@ -158,12 +158,12 @@ def curve_fit(
         return as_scipy.concrete_results(*fitted, len(start), absolute_sigma, like_leastsq)
     is_plain = False  # the model may close over a traced value
     if lacks_start:
-        inputs.warn(
+        messages.warn(
             "curve_fit has no p0 and is being traced, so it starts from ones. Give p0, or "
             "search=True to look for a start, or search=False to keep the ones."
         )
     leaves = [leaf for leaf in jax.tree.leaves((x, y, start)) if isinstance(leaf, jax.Array)]
-    dtype = inputs.working_dtype(inputs.float_types(leaves) or inputs.float_types((x, y)))
+    dtype = precision.working_dtype(precision.float_types(leaves) or precision.float_types((x, y)))
     fitted = fit_traced(ways, curve, dtype, solve)
     return as_scipy.traced_results(*fitted, len(start), absolute_sigma)
 

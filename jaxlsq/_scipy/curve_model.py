@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._layout import namespace
@@ -50,7 +50,7 @@ class Curve:
     def sides(self) -> tuple[Any, Any]:
         """The least and the greatest value of each parameter. Both are the start if it is fixed."""
         fixed = self.options.get("fixed")
-        fixed = inputs.as_array(False if fixed is None else fixed)
+        fixed = conversion.as_array(False if fixed is None else fixed)
         xp = namespace((self.start, fixed, self.options.get("bounds")))
         sides = self.options.get("bounds") or Sides(-np.inf, np.inf)
         # Bounds or flags of the wrong size are refused when the problem is built.

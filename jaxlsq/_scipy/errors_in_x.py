@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import conversion
 from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._layout import namespace
@@ -36,7 +36,7 @@ def deviations_of(sigma_x: Any, x: Any, y: Any, sigma: Any, mask: Any) -> Any:
         raise TypeError("With sigma_x, ydata must be real. Stack its real and imaginary parts.")
     if np.ndim(sigma) == 2 and sigma.shape != y.shape:
         raise ValueError("With sigma_x, sigma must hold standard deviations, not a covariance.")
-    values = inputs.as_numbers(sigma_x, "sigma_x")
+    values = conversion.as_numbers(sigma_x, "sigma_x")
     try:
         values = namespace(values).broadcast_to(values, x.shape)
     except ValueError:
@@ -62,7 +62,7 @@ def problem_of(
     (sigma_x,) = as_floats((sigma_x,), options["dtype"])
 
     def extended(values: Any, filler: Any, name: str) -> Any:
-        values = inputs.as_array(values)
+        values = conversion.as_array(values)
         if values.shape not in ((), (1,), (count,)):
             raise ValueError(f"{name} must have an entry for each of the {count} parameters.")
         xp = namespace(values)

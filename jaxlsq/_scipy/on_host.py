@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._compile.host import call_back, on_host
-from jaxlsq._inputs.inputs import warn
+from jaxlsq._inputs.messages import warn
 from jaxlsq._scipy import differences
 from jaxlsq._scipy.original import Original, agree
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._inputs import inputs
+from jaxlsq._inputs import messages
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._inputs.padding import padded
 from jaxlsq._problem.problem import Problem
@@ -234,7 +234,7 @@ def _cannot_follow(error: BaseException) -> str:
     while error.__cause__ is not None and not _own_lines(error):
         error = error.__cause__
     where = f"`{lines[-1]}`" if (lines := _own_lines(error)) and lines[-1] else "it"
-    return f"JAX cannot follow {where} ({inputs.first_sentence(error)})"
+    return f"JAX cannot follow {where} ({messages.first_sentence(error)})"
 
 
 def _own_lines(error: BaseException) -> list[str | None]:

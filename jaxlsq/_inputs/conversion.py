@@ -1,13 +1,8 @@
-"""Data as people hold them, turned into what JAX takes, and the dtype that they call for."""
+"""Data as people hold them, turned into what JAX takes."""
 
-import contextlib
 import dataclasses
 import datetime
-import functools
-import inspect
 import numbers
-import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,15 +13,6 @@ import numpy as np
 from jaxlsq._arrays import is_traced
 from jaxlsq._layout import Layout, is_scalar, namespace, vector_if_sequence
 
-# Data have not survived rounding if it moved them by this share of their typical spacing,
-_SPACING_SHARE = 0.01
-# which only matters where their whole range is this small beside their size. Elsewhere float32
-# still resolves one part in ten thousand of the range, however densely it is sampled.
-_NARROW_RANGE = 1e-3
-# A matrix with no more columns than this is a table, whose columns may differ in size and unit.
-_MOST_TABLE_COLUMNS = 16
-# What JAX, NumPy and pandas raise when a function meets an argument of a kind that it cannot use.
-CALL_FAILURES = (TypeError, IndexError, AttributeError, ValueError)
 _PLAIN_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f2 f4 f8 c8 c16".split()))
 
 
@@ -173,91 +159,3 @@ def spread_over(value: Any, layout: Layout, name: str, of: str, default: Any = N
         raise ValueError(
             f"{name} must be a scalar or shaped like {of}, {shapes}; got {found}."
         ) from error
-
-
-def float_types(tree: Any) -> list[np.dtype]:
-    """The precisions that the arrays in a pytree insist on. Python numbers insist on none."""
-    leaves = (
-        leaf
-        for leaf in jax.tree.leaves(tree)
-        if isinstance(leaf, jax.Array | np.ndarray | np.generic)
-    )
-    firm = (leaf.dtype for leaf in leaves if not getattr(leaf, "weak_type", False))
-    return [jnp.finfo(dtype).dtype for dtype in firm if jnp.issubdtype(dtype, jnp.inexact)]
-
-
-def working_dtype(types: list[np.dtype]) -> np.dtype:
-    """The widest of the types that JAX's settings allow, and at least float32."""
-    wide = not types or any(dtype.itemsize > 4 for dtype in types)
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
-
-
-def without_wide_integers(array: Any) -> Any:
-    """Data that are only ever numbers, as floats if JAX would wrap them into 32 bits."""
-    is_wide = isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize > 4
-    return array.astype(float) if is_wide and working_dtype([]) == np.float32 else array
-
-
-def warn_if_rounded(tree: Any) -> None:
-    """Warn of float64 data, such as time stamps, that lose their meaning in float32."""
-    if working_dtype([]) == np.float64:
-        return
-    for leaf in jax.tree.leaves(tree):
-        if (
-            isinstance(leaf, np.ndarray)
-            and leaf.dtype == np.float64
-            and _is_ruined(np.asarray(leaf))
-        ):
-            warn(
-                "Data are being rounded to float32, which cannot tell their values apart, "
-                "because JAX's 64-bit mode is off. Call jax.config.update('jax_enable_x64', True) "
-                "at start-up, or subtract an offset and rescale the data."
-            )
-            return
-
-
-def captured_by(function: Any) -> list[Any]:
-    """What a function closes over or reads from its module. Tracing rounds these out of sight."""
-    if isinstance(function, functools.partial):
-        return [function.args, function.keywords, captured_by(function.func)]
-    if not inspect.isfunction(function):
-        return []
-    inner = captured_by(function.__wrapped__) if hasattr(function, "__wrapped__") else []
-    found = [function.__globals__.get(name) for name in function.__code__.co_names]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # a variable that is not bound yet
-            found.append(cell.cell_contents)
-    return inner + [
-        value for value in (*found, *(function.__defaults__ or ())) if type(value) is np.ndarray
-    ]
-
-
-def _is_ruined(data: np.ndarray) -> bool:
-    if data.size < 2:
-        return False
-    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
-    size, limits = max(abs(low), abs(high)), np.finfo(np.float32)
-    if not np.isfinite(size) or size == 0:
-        return False
-    if not float(limits.tiny) < size < float(limits.max):
-        return True
-    if data.ndim == 2 and data.shape[1] < data.shape[0] and data.shape[1] <= _MOST_TABLE_COLUMNS:
-        return any(_is_ruined(column) for column in data.T)
-    if not 0 < high - low < _NARROW_RANGE * size:
-        return False
-    values = np.unique(data[np.isfinite(data)])
-    error = np.max(np.abs(values - values.astype(np.float32)))
-    return bool(error > _SPACING_SHARE * np.median(np.diff(values)))
-
-
-def first_sentence(error: BaseException) -> str:
-    """About a line of an error, to quote in another. JAX's own run to paragraphs."""
-    return str(error).partition("\n")[0].partition(". ")[0][:120]
-
-
-def warn(message: str) -> None:
-    """Warn at the first frame outside this package."""
-    depth, frame = 2, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxlsq."):
-        depth, frame = depth + 1, frame.f_back
-    warnings.warn(message, stacklevel=depth)
