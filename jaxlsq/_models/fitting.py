@@ -12,6 +12,7 @@ from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import conversion, precision
 from jaxlsq._inputs.bounds import Sides, box_of, flags_of
 from jaxlsq._inputs.priors import means_and_deviations
+from jaxlsq._inputs.search import read_search
 from jaxlsq._layout import Layout, namespace
 from jaxlsq._models.ordering import in_order
 from jaxlsq._models.parameters import Extent, Parameter
@@ -51,42 +52,22 @@ def fit_model(
     dtype = precision.working_dtype(precision.float_types((x, y)))
     x0 = _whole_start(parts, given, _extent(x, y), options, dtype)
     layout = Layout.of(x0)
+    # The start is a dict of dicts, whose keys are flattened in their sorted order.
+    places = sorted((part.name, key, part) for part in parts for key in part._parameters)
+    entries = [(name, key, part) for name, key, part in places for _ in range(part.count)]
+    parameters = [part._parameters[key] for _, key, part in entries]
+    is_given = np.array([key in given.get(name, {}) for name, key, _ in entries])
+    is_setting = np.array([each.is_setting for each in parameters])
 
-    def flat(quality: Callable[[Part, str], Any], kind: Any) -> np.ndarray:
-        """A value for each flat parameter."""
-        named = {part.name: part for part in parts}
-        values = [quality(named[name], key) for name in sorted(x0) for key in sorted(x0[name])]
-        return np.repeat(np.array(values, kind), [int(np.prod(shape)) for shape in layout.shapes])
-
-    is_given = flat(lambda part, key: key in given.get(part.name, {}), bool)
-    fixed = flags_of(
-        False if options.get("fixed") is None else options["fixed"], "fixed", x0, layout
-    )
-    is_setting = flat(lambda part, key: part._parameters[key].is_setting, bool)
+    fixed = options.get("fixed")
+    fixed = flags_of(False if fixed is None else fixed, "fixed", x0, layout) | is_setting
     if not is_traced(fixed) and (absent := np.flatnonzero(fixed & ~is_given & ~is_setting)).size:
-        raise ValueError(
-            f"{list(layout.names())[absent[0]]} is fixed, so start must give its value."
-        )
-
-    lower = flat(lambda part, key: part._parameters[key].lower, dtype)
-    upper = flat(lambda part, key: part._parameters[key].upper, dtype)
-    bounds = options.get("bounds")
-    if bounds is not None and (box := box_of(bounds, layout, dtype, True)) is not None:
-        xp = namespace(box)
-        lower = xp.where(is_setting, lower, xp.maximum(lower, box.lower))
-        upper = xp.where(is_setting, upper, xp.minimum(upper, box.upper))
-
-    is_whole = bool(np.all(is_given | is_setting))
-    search = options.get("search", not is_whole)
-    if search is True or type(search) is Search:
-        roles = flat(lambda part, key: part._parameters[key].role, object)
-        roles[is_given & (not is_whole)] = "given"
-        search = Search() if search is True else search
-        search = Guided(search.effort, search.seed, tuple(roles))
-
-    sides = Sides(layout.unflatten(lower), layout.unflatten(upper))
-    own = {"bounds": sides, "fixed": layout.unflatten(fixed | is_setting), "search": search}
-    keywords = {"statistics": True} | options | own
+        name, key, _ = entries[absent[0]]
+        raise ValueError(f"{name}.{key} is fixed, so start must give its value.")
+    sides = _sides(parameters, options.get("bounds"), layout, dtype)
+    search = _search(options, is_given, is_whole=bool(np.all(is_given | is_setting)))
+    own = {"bounds": sides, "fixed": layout.unflatten(fixed), "search": search}
+    keywords: dict[str, Any] = {"statistics": True} | options | own
     if counts:
         solution = fit_counts(model, x0, y, (x,), **keywords)
     else:
@@ -98,6 +79,26 @@ def fit_model(
     beliefs = () if priors is None else means_and_deviations(priors, layout)
     marks = [*sides, own["fixed"], *(jax.tree.unflatten(layout.structure, b) for b in beliefs)]
     return in_order(solution, keys, marks)
+
+
+def _sides(parameters: list[Parameter], bounds: Any, layout: Layout, dtype: np.dtype) -> Sides:
+    """The natural bounds, narrowed by the user's."""
+    lower, upper = np.array([(each.lower, each.upper) for each in parameters], dtype).T
+    if bounds is not None and (box := box_of(bounds, layout, dtype, True)) is not None:
+        xp, is_setting = namespace(box), np.array([each.is_setting for each in parameters])
+        lower = xp.where(is_setting, lower, xp.maximum(lower, box.lower))
+        upper = xp.where(is_setting, upper, xp.minimum(upper, box.upper))
+    return Sides(layout.unflatten(lower), layout.unflatten(upper))
+
+
+def _search(options: dict[str, Any], is_given: np.ndarray, is_whole: bool) -> Search | None:
+    """It stays near the values that a partial start gives, and looks everywhere for the rest."""
+    search = options.get("search")
+    search = read_search(not is_whole if search is None else search)
+    if search is None or is_whole:
+        return search
+    roles = tuple("given" if flag else None for flag in is_given)
+    return Guided(search.effort, search.seed, roles, has_start=bool(is_given.any()))
 
 
 def _misfit(value: Any, y: Any) -> Any:

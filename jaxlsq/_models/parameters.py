@@ -1,4 +1,8 @@
-"""What a component knows of each of its parameters."""
+"""What a component knows of each of its parameters: its bounds, and a value of the right size.
+
+Which is a position and which a width, the search reads from the formula. That tells it more than a
+label could, since it also shows which parameters belong to one peak and which peaks are alike.
+"""
 
 import functools
 import math
@@ -21,7 +25,6 @@ class Extent(NamedTuple):
 class Parameter(NamedTuple):
     # A value of the right size, from the extent and each term's place, a share between 0 and 1.
     guess: Callable[[Extent, np.ndarray], Any]
-    role: str | None = None  # for the search, which otherwise reads it from the formula
     lower: float = -math.inf
     upper: float = math.inf
     is_setting: bool = False  # never fitted, and zero unless it is given or guessed

@@ -41,6 +41,7 @@ def voigt(x: Array, sigma: Array, gamma: Array) -> Array:
     dtype = jnp.promote_types(jnp.result_type(x, sigma, gamma), np.float32)
     x, sigma, gamma = (jnp.asarray(a, dtype) for a in jnp.broadcast_arrays(x, sigma, gamma))
     # The series' error is a share of the peak, which would swamp the tails of a pure Gaussian.
+    # That takes the place of its value, and leaves its derivatives.
     series = _derivatives(1, lax.complex(gamma, -x), sigma)[0].real
     exact = lax.stop_gradient(jnp.where(gamma == 0, gaussian(x, sigma), series))
     return exact + (series - lax.stop_gradient(series))
@@ -74,7 +75,7 @@ def _evaluated(polynomials: Sequence[Polynomial], z: Array) -> list[Array]:
     length = max(len(each.coef) for each in polynomials)
     table = np.array([np.pad(each.coef, (0, length - len(each.coef))) for each in polynomials])
 
-    def step(pair: tuple[Array, Array], coefficients: Array) -> tuple[Any, None]:
+    def step(pair: tuple[Array, Array], coefficients: Any) -> tuple[Any, None]:
         return (coefficients + total * pair[0] - product * pair[1], pair[0]), None
 
     zeros = vary_like(z, jnp.zeros((len(table), *z.shape), total.dtype))

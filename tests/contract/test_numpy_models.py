@@ -87,11 +87,13 @@ ON_THE_HOST = {
 }
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("name", ON_THE_HOST)
 def test_what_jax_cannot_compute_is_called_on_the_host(name):
     assert beside_scipy(ON_THE_HOST[name]) == "host"
 
 
+@pytest.mark.oldest
 def test_a_new_model_on_the_host_compiles_nothing(compilations):
     beside_scipy(decay)
     compilations.clear()
