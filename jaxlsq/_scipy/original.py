@@ -1,11 +1,11 @@
 """The model of `curve_fit` as SciPy would call it. Whatever stands in for it must agree with it."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -30,10 +30,11 @@ class Original:
     f: Callable[..., Any]
     x: Any  # in the form that it takes
     in_64_bits: bool  # the mode of JAX in which it is called
+    takes_jax: bool = False  # it wants JAX's arrays in place of NumPy's
     is_jax: bool = False  # JAX computes it, so a trace of it is no translation
     needs_own_mode: bool = False  # 64-bit mode would change what it computes
     shape: tuple[int, ...] | None = None  # of its value
-    error: Exception | None = None  # why it cannot be called with NumPy's numbers
+    error: Exception | None = None  # why it cannot be called at all
     # As in SciPy, it is not called twice in a row with the same parameters.
     last: dict[bytes, Any] = dataclasses.field(default_factory=dict)
 
@@ -65,24 +66,42 @@ class Original:
     def _call(self, params: Any, x: Any) -> Any:
         # A trial point may overflow, which the solver deals with.
         with jax.core.eval_context(), jax.enable_x64(self.in_64_bits), np.errstate(all="ignore"):
-            return self.f(copied(x), *params)
+            return self.applied(params, x)
+
+    def applied(self, params: Any, x: Any) -> Any:
+        """The call itself, in whatever trace and mode are current."""
+        if self.takes_jax:
+            is_numpy = lambda leaf: isinstance(leaf, np.ndarray | np.generic)
+            x, params = jax.tree.map(lambda a: jnp.asarray(a) if is_numpy(a) else a, (x, [*params]))
+        if (value := self.f(copied(x), *params)) is None:
+            raise TypeError("f must return the model's values, not None.")
+        return value
 
 
 def original_of(f: Callable[..., Any], forms: Sequence[Any], start: np.ndarray) -> Original:
     """With the first of the `forms` of `xdata` that `f` takes.
 
-    It may take none, because it wants JAX arrays or closes over a traced value. Any other
-    exception is the model's own, and is raised.
+    Failing those it is given JAX's arrays. It may take none, as when it closes over a traced value.
+    Any exception that is not about the kind of its arguments is the model's own, and is raised.
     """
     mode, errors = bool(jax.enable_x64.value), []
-    # 64 bits come first. While a trace lives, JAX reuses its copies of the NumPy arrays that the
-    # model reads, so one in 32 bits would leave them rounded.
-    for x, in_64_bits in itertools.product(forms, dict.fromkeys((True, mode))):
-        try:
-            with jax.enable_x64(in_64_bits):
-                return _inspected(Original(f, x, in_64_bits), mode, start)
-        except _WRONG_KIND as error:
-            errors.append(error)
+    for x, takes_jax in [*((x, False) for x in forms), (forms[-1], True)]:
+        # 64 bits come first. While a trace lives, JAX reuses its copies of the NumPy arrays that
+        # the model reads, so one in 32 bits would leave them rounded.
+        for in_64_bits in dict.fromkeys((True, mode)):
+            try:
+                with jax.enable_x64(in_64_bits):
+                    found = _inspected(Original(f, x, in_64_bits, takes_jax), mode, start)
+            except _WRONG_KIND as error:
+                errors.append(error)
+            except ValueError as error:
+                if in_64_bits:
+                    raise
+                # With that mode off, JAX refuses a callback that is to return NumPy's float64.
+                errors.append(error)
+            else:
+                if found.in_64_bits == in_64_bits or not found.needs_own_mode:
+                    return found
     return Original(f, forms[0], mode, error=errors[0])
 
 
@@ -93,7 +112,7 @@ def _inspected(original: Original, mode: bool, start: np.ndarray) -> Original:
 
     def call() -> None:
         with np.errstate(all="ignore"):
-            value = original.f(copied(original.x), *start)
+            value = original.applied(start, original.x)
         if getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
             raise TypeError(f"f must return numbers, not values of type {value.dtype}.")
         shapes.append(np.shape(value))

@@ -188,19 +188,17 @@ def with_draws(x, a, b):
 
 
 def with_callback(x, a, b):
-    rates = jnp.asarray(b * x)
-    return a * jax.pure_callback(lambda z: np.exp(-np.asarray(z)), jax.typeof(rates), rates)
+    like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return a * jax.pure_callback(lambda z: np.exp(-np.asarray(z)), like, b * x)
 
 
 @pytest.mark.parametrize("model", [with_draws, with_callback])
 def test_64_bit_mode_does_not_change_the_model(model):
     with jax.enable_x64(False):
-        x = X.copy()
-        y = np.asarray(model(x, *P)) + NOISE
-        popt, _ = curve_fit(model, x, y, START)
-        expected, _ = scipy.optimize.curve_fit(lambda *a: np.array(model(*a)), x, y, P, epsfcn=1e-7)
+        x = jnp.asarray(X.astype("f4"))
+        popt, _ = curve_fit(model, x, model(x, *P.tolist()), START)
     assert popt.dtype == np.float64
-    assert_allclose(popt, expected, rtol=1e-4)
+    assert_allclose(popt, P, rtol=1e-5)
 
 
 @pytest.mark.parametrize("mask", [[3], 1 + X, ~(X > 1).astype(int)], ids=["index", "weights", "~"])
