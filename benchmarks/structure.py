@@ -79,7 +79,7 @@ def measure_bundle():
     first, _ = timed(lambda: fit(max_iterations=0))
     early, stopped = timed(lambda: fit(max_iterations=5))
     seconds, solution = timed(fit)
-    named = int(np.signbit(solution.multipliers.lower["points"]).any(axis=1).sum())
+    named = int(np.asarray(solution._named["points"]).any(axis=1).sum())
     ending = jaxlsq.Status(int(solution.status)).name, int(solution.iterations), named
     return first, early, float(stopped.cost), seconds, float(solution.cost), *ending
 

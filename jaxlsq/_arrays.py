@@ -138,6 +138,20 @@ def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], state: T)
     return lax.while_loop(keep_going, lambda s: vary_along(axes, body(s)), vary_along(axes, state))
 
 
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds, and otherwise `state`.
+
+    Under `vmap` a `cond` runs both branches. This is a loop that runs once or never, so it costs
+    nothing unless some fit enters it.
+    """
+
+    def once(carried: tuple[Array, T]) -> tuple[Array, T]:
+        # The barrier keeps XLA from moving the work out of the loop.
+        return jnp.array(False), update(lax.optimization_barrier(carried)[1])
+
+    return while_loop(lambda carried: carried[0], once, (condition, state))[1]
+
+
 @contextlib.contextmanager
 def own_arithmetic() -> Iterator[None]:
     """Settings under which the solver's code is traced, whatever the user's are.

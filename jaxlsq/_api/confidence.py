@@ -150,7 +150,7 @@ def _read(
     if solution.statistics is not None and solution.statistics._deviance is not None:
         options.setdefault("absolute_sigma", True)
     problem, control, settings, _ = prepare(fun, solution.x, args, statistics=True, **options)
-    if settings.matrix_free:
+    if settings.structure is not None:
         raise ValueError(
             f"A profile needs dense matrices over the {problem.size:,} parameters. Give a method "
             "with a dense linear_solver, or use band."

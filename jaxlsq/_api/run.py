@@ -69,7 +69,7 @@ def _on_its_mesh(problem: Problem, control: Control, settings: Settings, light: 
 
 
 def _run(problem: Problem, control: Control, settings: Settings, light: bool) -> Solution:
-    """With `light`, a fit that needs a stage that was left out has a negative status."""
+    """With `light`, a fit that needs a part that was left out has a negative status."""
     with own_arithmetic():
         problem = with_named_start(problem)
         plan = settings.plan(problem.is_least_squares)._replace(light=light)
@@ -108,7 +108,7 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             if settings.chosen is not None:
                 stats = chosen.restricted(stats, settings.chosen)
             if light:
-                status = first_match([(pending, Phase.CAREFUL)], status)
+                status = first_match([(pending, Phase.SURVEYING)], status)
         solution = Solution(
             x=shaped(result.x),
             cost=problem.reported(result.cost),
@@ -123,8 +123,17 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
             intervals=intervals,
             search=result.search,
             _could_search=jnp.asarray(settings.search is None and obstacle(problem) is None),
+            _named=_named(problem, result),
         )
         return with_bounds_marked(solution)
+
+
+def _named(problem: Problem, result: Answer) -> Any:
+    """A complex parameter is named if either of its parts is."""
+    if result.named is None:
+        return None
+    flags = problem.expand(result.named.astype(result.x.dtype), jnp.zeros_like(problem.parameters))
+    return jax.tree.map(lambda leaf: leaf != 0, problem.layout.unflatten(flags))
 
 
 def _multipliers(problem: Problem, result: Answer) -> Multipliers:
@@ -135,11 +144,6 @@ def _multipliers(problem: Problem, result: Answer) -> Multipliers:
             gradient = jnp.where(problem.held, 0, gradient)
         lower = problem.expand(jnp.where((x <= box.lower) & (gradient > 0), gradient, 0), zeros)
         upper = problem.expand(jnp.where((x >= box.upper) & (gradient < 0), -gradient, 0), zeros)
-
-    if result.named is not None:
-        # A solution has no leaf to spare, so a parameter is named by the sign of a zero here.
-        named = problem.expand(result.named, jnp.zeros(zeros.shape, bool))
-        lower, upper = (jnp.where(named & (side == 0), -0.0, side) for side in (lower, upper))
 
     def shaped(part: Traced | None, values: Array) -> Any:
         return None if part is None else part.program.output.unflatten(values)

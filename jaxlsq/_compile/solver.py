@@ -1,6 +1,6 @@
 """One solver as two programs: a light one that serves most fits, and the whole.
 
-The light program leaves out the stages that few fits enter, and flags a fit that needs one as
+The light program leaves out the parts that few fits enter, and flags a fit that needs one as
 pending. That fit is solved again, from its start, by the whole program. So the whole is traced and
 compiled only once some fit has asked for it, and no answer depends on which of the two gave it.
 """

@@ -12,7 +12,7 @@ from jaxlsq._arrays import Function, while_loop
 from jaxlsq._constraints.treatment import Scales, Treatment, checked_schedule, with_scalar
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._solver.checks import check_choice
-from jaxlsq._solver.descend import run_stages
+from jaxlsq._solver.minimise import minimise
 from jaxlsq._solver.task import Task
 
 # β, and the factor on ε that brings the minimiser ten times nearer to the boundary.
@@ -111,8 +111,8 @@ def find_interior(
         objective = Objective(residuals=(shortfall,), box=task.objective.box)
         descent = dataclasses.replace(task, objective=objective, start=x)
         # At this cost no shortfall is as large as the clearance, so every inequality holds.
-        run = run_stages(descent, searching(state), enough=clearance**2 / 2)
-        return run.best_x, inside(run.best_x), spent + run.iterations, cuts + 1
+        found = minimise(descent, searching(state), enough=clearance**2 / 2)
+        return found.x, inside(found.x), spent + found.iterations, cuts + 1
 
     state: tuple[Array, ...] = (task.start, inside(task.start), jnp.int32(0), jnp.int32(0))
     x, found, spent, _ = while_loop(searching, search, state)

@@ -21,9 +21,8 @@ from jaxlsq._constraints.treatment import Scales, Treatment, excess
 from jaxlsq._problem.objective import Objective, Term
 from jaxlsq._problem.operators import Operators
 from jaxlsq._solver import newton
-from jaxlsq._solver.descend import final_status, run_stages
-from jaxlsq._solver.history import History, empty_history, with_row
-from jaxlsq._solver.loop import print_row
+from jaxlsq._solver.history import History, empty_history, print_row, with_row
+from jaxlsq._solver.minimise import minimise
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.task import Rule, Task
 
@@ -177,15 +176,9 @@ class Outer:
         if not merit.is_least_squares and not rule.exact:
             rule = self._newton_rule()._replace(optimiser=rule.optimiser)
         task = self._subtask(merit, state.x, rule, state.iterations)
-        run = run_stages(task, wanted)
-
-        inner = final_status(task, run)
-        stepped, diverged = inner == Status.CONVERGED, inner == Status.DIVERGED
-        if treatment.interior:
-            # The last step of a descent is untried, and a barrier must not be crossed.
-            stepped &= jnp.all(is_equality | (self.constraints(run.trial) < 0))
-        x = jnp.where(diverged | ~wanted, state.x, jnp.where(stepped, run.trial, run.best_x))
-        return x, inner, run.iterations
+        found = minimise(task, wanted)
+        x = jnp.where(found.status == Status.DIVERGED, state.x, found.x)
+        return x, found.status, found.iterations
 
     def _examine(self, state: State, x: Array, inner: Array) -> tuple[_Review, Finish]:
         """Review a descent that ended at x, and try to finish from there by Newton's method."""
@@ -269,8 +262,8 @@ class Outer:
         spent = state.iterations >= self.task.control.max_iterations
         return first_match(
             [
-                # A light program has left out the stage that this descent needs.
-                (found.inner == Phase.CAREFUL, Phase.CAREFUL),
+                # A light program has left out the survey that this descent needs.
+                (found.inner == Phase.SURVEYING, Phase.SURVEYING),
                 (found.inner == Status.NON_FINITE, Status.NON_FINITE),
                 (success, Status.CONVERGED),
                 (progress.divergences > _MOST_DIVERGENCES, Status.DIVERGED),
@@ -284,8 +277,7 @@ class Outer:
         )
 
     def _newton_rule(self) -> Rule:
-        solver = "cg" if self.task.rule.linear_solver == "cg" else "cholesky"
-        return newton.rule(newton.Newton(linear_solver=solver))
+        return newton.rule(newton.Newton())._replace(structure=self.task.rule.structure)
 
     def _subtask(self, objective: Objective, x: Array, rule: Rule, spent: Array) -> Task:
         control = self.task.control
@@ -301,6 +293,7 @@ class Outer:
             control=control,
             operators=self.task.operators and Operators(objective),
             is_subproblem=True,
+            linear=False,
         )
 
     def _weight(self, index: Array, automatic: Array) -> Array:

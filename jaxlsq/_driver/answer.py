@@ -14,10 +14,11 @@ from jaxlsq._constraints.treatment import Treatment
 from jaxlsq._linalg.box import clip, projected_slope
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solver.control import Control
-from jaxlsq._solver.descend import descend
 from jaxlsq._solver.history import History, empty_history, with_row
+from jaxlsq._solver.minimise import minimise
 from jaxlsq._solver.status import Status
 from jaxlsq._solver.task import Rule, Task
+from jaxlsq._tracing.jaxprs import CALLBACKS
 from jaxlsq._tracing.traced import Traced
 
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
@@ -31,9 +32,10 @@ class Plan(NamedTuple):
     rule: Rule
     treatment: Treatment
     schedule: tuple[float, ...] | None
-    # Further work on each answer, done while its data are in the cache. It has no derivative.
-    afterwards: Callable[[Problem, "Answer"], Any] | None = None
-    # Leave out the stages that few fits enter. A fit that needs one ends with a negative status.
+    # Further work on each answer, done while its data are in the cache. It is given JᵀJ there
+    # if the descent has formed that, and has no derivative.
+    afterwards: Callable[[Problem, "Answer", Array | None], Any] | None = None
+    # Leave out the parts that few fits enter. A fit that needs one ends with a negative status.
     light: bool = False
     # A search, which solves from several starts and gives the best of those answers.
     around: Callable[[Problem, Control, "Plan"], "Answer"] | None = None
@@ -59,6 +61,9 @@ def group_size(problem: Problem) -> int:
     """How many fits of a batch a CPU should take at a time."""
     if all(can_fuse(part.program.primitives) for part in _functions(problem)):
         return 1
+    # In a group, a fit that has ended would go on calling Python.
+    if any(part.program.primitives & CALLBACKS for part in _functions(problem)):
+        return 1
     # Each operation is then launched by itself, and a group shares that cost.
     rows, size = problem.fun.program.output.size, len(problem.parameters)
     working_set = problem.parameters.dtype.itemsize * size * (rows + size)
@@ -67,7 +72,7 @@ def group_size(problem: Problem) -> int:
 
 def gains_from_light(problem: Problem, control: Control, plan: Plan) -> bool:
     """Whether most fits of this kind end in a light program, and the rest can be run again."""
-    if not plan.rule.starts_quickly or plan.treatment.interior:
+    if not plan.rule.has_light_form or plan.treatment.interior:
         return False
     programs = [part.program for part in _functions(problem)]
     # What a first run has printed, a second would print again.
@@ -98,19 +103,19 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     start = vary_like(problem, clip(box, problem.start))
     rule, residuals = plan.rule, problem.objective.residuals
     forward_only = residuals and residuals[0].fuses(len(start), order=2)
-    if not forward_only or rule.linear_solver == "cg" or rule.optimiser is not None:
+    if not forward_only or rule.structure is not None or rule.optimiser is not None:
         problem = problem.without_masked_nans(start)
-    operators = problem.operators if rule.linear_solver == "cg" else None
+    operators = problem.operators if rule.structure is not None else None
     in_groups = group_size(problem) > 1
-    confined = any(part.program.calls_out for part in _functions(problem))
+    calls_out = any(part.program.calls_out for part in _functions(problem))
     task = Task(problem.objective, rule, start, control, operators, in_groups)
-    task = dataclasses.replace(task, light=plan.light, confined=confined, unread=problem.unread)
-    if task.is_crowded and problem.weights.mask is not None and not problem.masks_only_padding:
+    task = dataclasses.replace(task, light=plan.light, calls_out=calls_out, unread=problem.unread)
+    if task.is_large_scale and problem.weights.mask is not None and not problem.masks_only_padding:
         # In a global fit, the mask may leave out a whole dataset along with its own parameters.
         task = dataclasses.replace(task, unread=True)
-    if task.guarded and rule.scaled:
+    if problem.is_least_squares and not task.is_large_scale:
         task = dataclasses.replace(task, linear=problem.linear)
-    zero = jnp.zeros((), start.dtype)
+    zero, gram = jnp.zeros((), start.dtype), None
 
     if not len(start):
         result = _nothing_to_solve(problem, task)
@@ -121,7 +126,7 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
         outcome = end.status, end.iterations, end.history, end.complete
         result = Answer(end.x, cost, gradient, end.multipliers, optimality, violation, *outcome)
     else:
-        x, cost, gradient, status, iterations, history, named = descend(task)
+        x, cost, gradient, status, iterations, history, named, gram = minimise(task)
         optimality = projected_slope(box, x, gradient)
         result = Answer(
             x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
@@ -129,7 +134,7 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     result = _vetoed(problem, result)
     if plan.afterwards is None:
         return result
-    return result._replace(extra=plan.afterwards(problem, result))
+    return result._replace(extra=plan.afterwards(problem, result, gram))
 
 
 def _vetoed(problem: Problem, result: Answer) -> Answer:

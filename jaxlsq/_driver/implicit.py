@@ -23,7 +23,6 @@ from jaxlsq._driver.answer import Answer, Plan, answer, group_size
 from jaxlsq._driver.inverse import invert_at
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.saddle import Pair, solve_differentiably
-from jaxlsq._linear import iterative
 from jaxlsq._problem.objective import Objective, Term, stacked, total
 from jaxlsq._problem.problem import Problem
 from jaxlsq._solver.control import Control
@@ -199,9 +198,9 @@ def _solver(
     problem: Problem, x: Array, held: Array, plan: Plan, active: Active, wanted: Array
 ) -> Callable[[Pair], Pair]:
     """Solves the linear system of the rule. It is never differentiated itself."""
-    if plan.rule.linear_solver == "cg" and not len(held):
+    if plan.rule.structure is not None and not len(held):
         operators = problem.without_masked_nans(x).operators
-        inverse = (plan.rule.structure or iterative).inverse(operators, x, active.free, True)
+        inverse = plan.rule.structure.inverse(operators, x, active.free, True)
         return lambda pair: (inverse(jnp.where(wanted, pair[0], 0)), pair[1])
     if not len(x):
         return lambda pair: pair

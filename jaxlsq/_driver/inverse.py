@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, while_loop
+from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one, when
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._linalg.factor import Factor
 from jaxlsq._linalg.saddle import (
@@ -19,7 +19,7 @@ from jaxlsq._linalg.saddle import (
 from jaxlsq._linear.point import Point
 from jaxlsq._linear.spectral import curvature_of_residuals, curvature_of_scalar
 from jaxlsq._problem.factored import factored
-from jaxlsq._problem.objective import Objective
+from jaxlsq._problem.objective import Objective, Sums
 
 
 class Inverse(NamedTuple):
@@ -46,14 +46,16 @@ def invert_at(
     extra: Array | None,
     wanted: Array,
     light: bool = False,
+    sums: Sums | None = None,
 ) -> Inverse:
     """Invert JᵀJ or, given the constraints' curvature `extra`, the Lagrangian's exact Hessian.
 
     `rows` are the gradients of the active constraints. Cholesky serves where it keeps most of the
     digits. Elsewhere a factor of QR's accuracy gives a pseudoinverse, with a rank free of units.
+    `sums` are the objective's at x, if they are at hand.
     """
     exact = extra is not None
-    cost, _, gram, second = objective.sums(x, gram=True, second=exact)
+    cost, _, gram, second = sums or objective.sums(x, gram=True, second=exact)
     assert gram is not None
     second = jnp.zeros_like(gram) if second is None or extra is None else second + extra
     # J can be finite where the data are not. (Using the cost also keeps XLA from turning the
@@ -66,9 +68,8 @@ def invert_at(
     needed = wanted & ~(pivot > epsilon(x) ** (1 / 3))
     first = _Scaled(needed, inverse, jnp.int32(0), jnp.zeros_like(gram), gram)
 
-    # A loop that runs once or never costs nothing under vmap unless some fit enters it.
     carefully = lambda _: _pseudoinverse(objective, x, gram, second, tangent)
-    state = first if light else each_fit(lambda: while_loop(lambda s: s.needed, carefully, first))
+    state = first if light else each_fit(lambda: when(needed, carefully, first))
     rank = jnp.sum(free, dtype=jnp.int32) - tangent.rank - state.flat
     return Inverse(
         saddle_of(state.gram + second, tangent, state.inverse),

@@ -24,7 +24,7 @@ def with_inference(
         raise TypeError("absolute_sigma and intervals select the program, so cannot be traced.")
     if intervals is not None:
         check_level(intervals, "intervals")
-        if settings.matrix_free or settings.by_columns:
+        if settings.structure is not None or settings.by_columns:
             raise ValueError(
                 f"intervals takes several fits for each of the {problem.size:,} parameters, and "
                 "needs dense matrices over them. Leave it off, or use a dense linear_solver."

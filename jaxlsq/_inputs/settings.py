@@ -15,7 +15,7 @@ from jaxlsq._inputs.statistics import read_statistics
 from jaxlsq._inputs.structure import choose_structure
 from jaxlsq._layout import is_scalar, namespace
 from jaxlsq._linear.interface import Structure
-from jaxlsq._linear.schur import Schur
+from jaxlsq._linear.iterative import MatrixFree
 from jaxlsq._linear.sparse.system import FIRST_DAMPING, Sparsity
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
@@ -56,7 +56,6 @@ class Settings:
 
     method: Any
     constraint_method: Any
-    matrix_free: bool
     statistics: bool = False
     as_scipy: bool = False  # the covariance that SciPy's curve_fit would give
     structure: Structure | None = None  # of J, where it is not treated as dense
@@ -76,12 +75,9 @@ class Settings:
             rule = optimiser.rule(method, _rule(checker))
         else:
             rule = _rule(method)
-        if self.matrix_free:
-            rule = rule._replace(linear_solver="cg", structure=self.structure)
-            rule = rule._replace(shares_units=not isinstance(self.structure, Schur))
-            usual = levenberg_marquardt.LevenbergMarquardt.initial_damping
-            if isinstance(self.structure, Sparsity) and rule.first_damping == usual:
-                rule = rule._replace(first_damping=FIRST_DAMPING)
+        rule = rule._replace(structure=self.structure)
+        if isinstance(self.structure, Sparsity) and getattr(method, "_is_damping_unset", False):
+            rule = rule._replace(first_damping=FIRST_DAMPING)
         constraints = self.constraint_method
         treatment = _TREATMENTS[type(constraints)](constraints)
         return Plan(rule, treatment, getattr(constraints, "schedule", None))
@@ -121,7 +117,7 @@ def choose_settings(
     matrix_free = _is_matrix_free(problem, method)
     elimination = elimination_for(problem, method, matrix_free)
     structure = elimination or choose_structure(problem, method, matrix_free)
-    matrix_free |= structure is not None
+    structure = structure or (MatrixFree() if matrix_free else None)
     statistics, chosen = read_statistics(statistics, problem)
     by_columns = chosen is not None and _is_large(problem) and not constrained
     by_columns = by_columns and problem.fun.program.modes.reverse
@@ -136,13 +132,12 @@ def choose_settings(
     if constrained:
         instead = "Use bounds, or add the constraints to the residuals as a penalty."
         _refuse_if_too_dense(problem, "eq or ineq", instead)
-    if not matrix_free:
+    if structure is None:
         instead = "Use linear_solver='cg' with LevenbergMarquardt, GaussNewton or Newton."
         _refuse_if_too_dense(problem, f"method={method!r}", instead)
     return Settings(
         method,
         constraint_method or augmented_lagrangian.AugmentedLagrangian(),
-        matrix_free,
         bool(statistics),
         structure=structure,
         coverage=coverage,

@@ -4,15 +4,14 @@ Large matrices go to the library. Small ones are done in plain loops, because a 
 split the solver's one kernel into many, and take longer than the arithmetic.
 """
 
-import itertools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlsq._arrays import epsilon, positive_or_one, put, take, vary_like, while_loop
-from jaxlsq._linalg.dense import LARGEST_INLINE, times
+from jaxlsq._linalg.dense import LARGEST_IN_A_LOOP, times
+from jaxlsq._linalg.sums import sums_of_rows
 
 # Jacobi's method converges quadratically, and needs under ten sweeps at these sizes.
 _MOST_SWEEPS = 30
@@ -21,42 +20,54 @@ _MOST_SWEEPS = 30
 def singular_vectors(matrix: Array) -> tuple[Array, Array]:
     """The orthogonal V for which `matrix @ V` has orthogonal columns, after that product."""
     rows, size = matrix.shape
-    if size > LARGEST_INLINE:
+    if size > LARGEST_IN_A_LOOP:
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         return left * values[None, :], right.T
     table = jnp.concatenate([matrix.T, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    if size > 1:
-        table = _orthogonalise_rows(table, rows)
+    table = _orthogonalise_rows(table, rows)
     return table[:, :rows].T, table[:, rows:].T
 
 
 def _orthogonalise_rows(table: Array, width: int) -> Array:
-    """One-sided Jacobi: rotate pairs of rows until their first `width` entries are orthogonal."""
-    pairs = np.array(list(itertools.combinations(range(len(table)), 2)), np.int32)
-    count, eps = len(pairs), epsilon(table)
+    """One-sided Jacobi: rotate pairs of rows until their first `width` entries are orthogonal.
 
-    def rotate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, step, last_change = state
-        first, second = take(jnp.asarray(pairs), lax.rem(step, jnp.int32(count)))
-        a, b = take(table, first), take(table, second)
-        aa, bb, ab = (jnp.sum(u[:width] * v[:width]) for u, v in ((a, a), (b, b), (a, b)))
-        # A row below eps² is zero, and rotating it would only chase its rounding.
-        skewed = jnp.abs(ab) > 2 * eps * jnp.sqrt(aa) * jnp.sqrt(bb) + eps**4
-        angle = jnp.where(
-            skewed, jnp.arctan2(jnp.where(bb < aa, -ab, ab), jnp.abs(bb - aa) / 2) / 2, 0
-        )
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        table = put(put(table, first, cosine * a - sine * b), second, sine * a + cosine * b)
-        return table, step + 1, jnp.where(skewed, step + 1, last_change)
+    The rows meet as in a round-robin tournament, so a round rotates all of them at once.
+    """
+    size, eps = len(table), epsilon(table)
+    half = (size + 1) // 2
+    rounds = 2 * half - 1
 
-    unfinished = lambda state: (state[1] < state[2] + count) & (state[1] < _MOST_SWEEPS * count)
-    return while_loop(unfinished, rotate, (table, jnp.int32(0), jnp.int32(0)))[0]
+    def play(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        a, b, played, last_change = state
+        aa, bb, ab = sums_of_rows([(u * v)[:, :width] for u, v in ((a, a), (b, b), (a, b))])
+        # Rotating rows this short would only chase their rounding, and their products underflow.
+        is_skewed = jnp.abs(ab) > 2 * eps * jnp.sqrt(aa) * jnp.sqrt(bb) + eps**2.5
+        gap = (bb - aa) / 2
+        tangent = jnp.where(gap < 0, -ab, ab) / (jnp.abs(gap) + jnp.sqrt(gap**2 + ab**2))
+        tangent = jnp.where(is_skewed, tangent, 0)[:, None]
+        cosine = 1 / jnp.sqrt(1 + tangent**2)
+        a, b = cosine * (a - tangent * b), cosine * (b + tangent * a)
+        if half > 1:
+            a, b = jnp.concatenate([a[:1], b[:1], a[1:-1]]), jnp.concatenate([b[1:], a[-1:]])
+        return a, b, played + 1, jnp.where(jnp.any(is_skewed), played + 1, last_change)
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        """After a whole number of tournaments every row is back in its place."""
+        _, _, played, last_change = state
+        is_active = (played < last_change + rounds) & (played < _MOST_SWEEPS * rounds)
+        return is_active | (lax.rem(played, jnp.int32(rounds)) > 0)
+
+    table = jnp.pad(table, ((0, size % 2), (0, 0)))
+    a, b, *_ = while_loop(
+        unfinished, play, (table[:half], table[half:], jnp.int32(0), jnp.int32(0))
+    )
+    return jnp.concatenate([a, b])[:size]
 
 
 def eigenvectors(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix, in no order, and the eigenvectors as columns."""
     size = len(matrix)
-    if size > LARGEST_INLINE:
+    if size > LARGEST_IN_A_LOOP:
         return jnp.linalg.eigh(matrix, symmetrize_input=False)
     # Once it is shifted to be positive definite, its singular vectors are its eigenvectors.
     norm = positive_or_one(jnp.sum(jnp.abs(matrix)))
@@ -68,7 +79,7 @@ def inverse_factor(matrix: Array, target: Array) -> tuple[Array, Array]:
     """R⁻¹ and Qᵀ target, where `matrix` = QR has full column rank."""
     rows, size = matrix.shape
     identity, augmented = jnp.eye(size, dtype=matrix.dtype), jnp.column_stack([matrix, target])
-    if size > LARGEST_INLINE:
+    if size > LARGEST_IN_A_LOOP:
         upper = jnp.linalg.qr(augmented, mode="r")[:size]
         return solve_triangular(upper[:, :size], identity), upper[:, size]
 

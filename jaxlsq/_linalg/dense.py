@@ -13,7 +13,7 @@ LARGEST_INLINE = 15
 # Written out, a solve is three times as fast as a loop over columns, but its code grows as n³.
 _LARGEST_WRITTEN_OUT = 6
 # Up to here a loop over columns costs less than leaving the kernel for the library.
-_LARGEST_ELIMINATED = 32
+LARGEST_IN_A_LOOP = 32
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -93,7 +93,7 @@ def _least_share(pivots: Array, matrix: Array) -> Array:
 
 
 def _solve_columns(matrix: Array, columns: Array) -> tuple[Array, Array]:
-    if len(matrix) <= _LARGEST_ELIMINATED:
+    if len(matrix) <= LARGEST_IN_A_LOOP:
         return _eliminate(matrix, columns)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return cho_solve((factor, True), columns), diagonal(factor) ** 2

@@ -24,22 +24,27 @@ class Factor(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """The singular values of J with unit columns, and the target in their basis."""
+    """The singular values of J with scaled columns, and the target in their basis."""
 
     values: Array
     rotation: Array  # the right singular vectors, as columns
     target: Array
 
-    @property
-    def kept(self) -> Array:
-        return self.values > rank_tolerance(self.values)
+
+def resolution(like: Array) -> float:
+    """A combination of unit columns that is shorter than this is rounding, even if J is exact."""
+    return 12 * epsilon(like)
 
 
 def factor_by_qr(jacobian: Array, residuals: Array) -> Factor:
     size = jacobian.shape[1]
     upper = jnp.linalg.qr(jnp.column_stack([jacobian, residuals]), mode="r")[:size]
     upper = jnp.pad(upper, ((0, size - upper.shape[0]), (0, 0)))
-    return Factor(upper[:, :size], upper[:, size])
+    scale = positive_or_one(jnp.linalg.norm(upper[:, :size], axis=0))
+    spectrum = spectrum_of(Factor(upper[:, :size], upper[:, size]), scale, jnp.ones(size, bool))
+    # A step would be wild along a direction that is only rounding.
+    values = jnp.where(spectrum.values > resolution(scale), spectrum.values, 0)
+    return Factor(values[:, None] * spectrum.rotation.T * scale[None, :], spectrum.target)
 
 
 def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Factor]:
@@ -55,7 +60,7 @@ def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Fa
         lengths = jnp.sqrt(diagonal(gram))
         # After the first pass, a combination of unit columns that is this short is pure rounding.
         # Scaled up, it could mimic another column and blur that one too.
-        real = (state.number == 0) | (lengths > rank_tolerance(like) / 2)
+        real = (state.number == 0) | (lengths > resolution(like))
         lengths, projection = jnp.where(real, lengths, 0), jnp.where(real, projection, 0)
         gram = jnp.where(real[:, None] & real[None, :], gram, 0)
         divisor, floor = positive_or_one(lengths), gram_floor(gram)

@@ -42,7 +42,7 @@ def fused_sums(terms: Sequence[Array]) -> list[Array]:
     XLA fuses one variadic reduction with the arithmetic that makes its terms, so the terms are
     never stored. Separate sums would each store or recompute what they share.
     """
-    sums = _reduce_last_axis(in_blocks(terms))
+    sums = sums_of_rows(in_blocks(terms))
     return list(jnp.sum(jnp.stack(sums), axis=1)) if sums[0].ndim else sums
 
 
@@ -52,7 +52,8 @@ def _block_length(rows: int, may_pad: bool) -> int:
     return next(divisors, LONGEST_RUN if may_pad else rows)
 
 
-def _reduce_last_axis(terms: Sequence[Array]) -> list[Array]:
+def sums_of_rows(terms: Sequence[Array]) -> list[Array]:
+    """As `fused_sums`, along the last axis alone."""
     terms = vary_like(terms, tuple(terms))
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
 

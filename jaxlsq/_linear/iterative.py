@@ -6,14 +6,16 @@ from a scattered vector looks for negative curvature. A solve that stalls certif
 
 import abc
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like
+from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.dense import gram_floor, inner, rank_tolerance, restrict, solve_positive
 from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scattered
-from jaxlsq._linear.interface import Local, Survey
+from jaxlsq._linear.interface import Detail, Local, Step, Survey
 from jaxlsq._linear.point import SUM_ROUNDING, Point
 from jaxlsq._problem.operators import Operators, Sketch
 
@@ -30,62 +32,61 @@ _FEW_ITERATIONS = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Iterative:
-    operators: Operators
-    exact: bool  # A is the Hessian, and not JᵀJ
-    is_iterative: bool = True
-    deepest_cut: float = 1 / 3  # a loose solve cannot tell how far the damping could fall
+class MatrixFree:
+    """The `Structure` of a J of no known form."""
 
-    def blank(self, x: Array) -> Sketch:
-        return self.operators.blank_sketch(x)
+    def system(self, operators: Operators, start: Array, exact: bool) -> "Iterative":
+        return Iterative(operators, exact)
 
-    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Sketch]:
-        cost, gradient, sketch = self.operators.sketch(x, rough)
-        return Point(x, cost, gradient, sketch.diagonal), sketch
-
-    def matrices(self, model: Sketch) -> None:
-        return None
-
-    def at(
-        self, point: Point, model: Sketch, free: Array, extra: Array | None, tight: Array
-    ) -> Local:
-        operators, x = self.operators, point.x
-        apply = operators.hessian(x) if self.exact else operators.gauss_newton(x, model)
-        return _Local(operators, point, model, free, apply, _limits(point, tight))
+    def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
+        return inverse(operators, x, free, exact)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Local:
+class Iterative:
+    """The other solvers for many parameters build on this one, and fall back on it."""
+
     operators: Operators
-    point: Point
-    sketch: Sketch
-    free: Array
-    apply: Function
-    limits: Limits
+    exact: bool = False  # A is the Hessian, and not JᵀJ
+    is_iterative = True
+    shares_units = True
 
-    def solve(self, shift: Array, free: Array | None, held: Array | None) -> tuple[Array, Array]:
-        x, gradient = self.point.x, self.point.gradient
-        right = -gradient if held is None else -gradient - self.apply(held)
-        found = _solve(self.operators, self.apply, x, self.sketch, shift, free, right, self.limits)
-        # Along negative curvature, go as far as the same curvature taken positive would.
-        divisor = jnp.abs(found.bend) + 2 * inner(found.direction, shift * found.direction)
-        onward = jnp.where(found.bend < 0, found.size / divisor, 0) * found.direction
-        return found.solution + onward, found.solved.astype(x.dtype)
+    def deepest_cut(self, is_light: Array) -> Array | float:
+        """A loose solve cannot tell how far the damping could fall."""
+        return 1 / 3
 
-    def forecast(self, step: Array, shift: Array, quality: Array) -> tuple[Array, Array]:
-        return -inner(self.point.gradient, step), inner(step, self.apply(step))
+    def blank(self, x: Array) -> Any:
+        return self.operators.blank_sketch(x)
 
-    def survey(self, step: Array, solved: Array) -> Survey:
-        point, eps = self.point, epsilon(step)
+    def evaluate(self, x: Array, detail: Array) -> tuple[Point, Any]:
+        cost, gradient, sketch = self.operators.sketch(x, detail == Detail.COST)
+        return Point(x, cost, gradient, sketch.diagonal), sketch
+
+    def at(self, point: Point, model: Any, extra: Array | None, tight: Array) -> Local:
+        operators, x = self.operators, point.x
+        apply = operators.hessian(x) if self.exact else operators.gauss_newton(x, model)
+        return _Local(operators, point, model, apply, _limits(point, tight))
+
+    def kept(self, step: Step) -> tuple[Array, Array, Array]:
+        return step.vector, step.quality > 0, step.convex
+
+    def is_imprecise(self, kept: Any) -> bool:
+        return False
+
+    def nullity(self, model: Any, free: Array) -> Array:
+        return jnp.int32(len(free))
+
+    def survey(self, point: Point, model: Any, kept: Any, second: Array | None) -> Survey:
+        (step, solved, convex), eps = kept, epsilon(point.x)
+        free = free_coordinates(self.operators.objective.box, point.x, point.gradient)
         decrement, length = jnp.abs(inner(point.gradient, step)), point.scaled_norm(step)
         # The Rayleigh quotient of Newton's step is the only sign here of a weak direction.
         weak = (step != 0) & (decrement < eps**0.5 * length**2)
         # A step that dwarfs the residuals lies where the least shift outweighs the curvature.
         solved &= length <= point.residual_norm + point.residual_noise / eps**0.25
         arrived = decrement**0.5 <= eps**0.25 * point.residual_norm + point.residual_noise
-        convex = jnp.array(False) if self.sketch.convex is None else self.sketch.convex
-        direction, bend = self._negative_curvature(solved & arrived & ~convex)
-        idle = self.free & (point.diagonal == 0)
+        direction, bend = self._negative_curvature(point, free, solved & arrived & ~convex)
+        idle = free & (point.diagonal == 0)
         # The probes move the idle parameters. Any that have settled must stay out of that line, or
         # the rise that they cause would be laid to the idle ones.
         unsettled = weak | (jnp.abs(step) > eps**0.25 * jnp.abs(point.x)) | ~jnp.any(idle)
@@ -101,20 +102,20 @@ class _Local:
             idle=idle,
             weak=weak,
             direction=direction / positive_or_one(jnp.sqrt(jnp.abs(bend))),
-            nullity=jnp.int32(len(step)),
-            hidden=self._hidden_gain(solved, self.free & ~idle),
+            hidden=self._hidden_gain(point, solved, free & ~idle),
         )
 
-    def _hidden_gain(self, asked: Array, live: Array) -> Array | float:
+    def _hidden_gain(self, point: Point, asked: Array, live: Array) -> Array | float:
         """The gradient may show nothing of a direction that is weaker than the least shift."""
-        point, x = self.point, self.point.x
+        operators, x = self.operators, point.x
         # Among many parameters that is nearly always a gauge, such as the origin of a map. In
         # float64 the gain is negligible beside any cost but a root's.
         if len(x) > _FEW_ITERATIONS or x.dtype == jnp.float64:
             return 0.0
 
         def gain() -> Array:
-            matrix = lax.map(self.apply, vary_like(x, jnp.eye(len(x), dtype=x.dtype)))
+            apply = operators.hessian(x) if self.exact else operators.by_autodiff(x)
+            matrix = lax.map(apply, vary_like(x, jnp.eye(len(x), dtype=x.dtype)))
             _, pivot = solve_positive(restrict(matrix, live), x, written_out=False)
             return jnp.where(
                 pivot > gram_floor(matrix), 0, point.cost_noise(is_least_squares=False)
@@ -122,9 +123,9 @@ class _Local:
 
         return lax.cond(asked, gain, lambda: jnp.zeros_like(point.cost))
 
-    def _negative_curvature(self, asked: Array) -> tuple[Array, Array]:
+    def _negative_curvature(self, point: Point, free: Array, asked: Array) -> tuple[Array, Array]:
         """A direction and the Hessian's curvature along it, which is negative if any was found."""
-        point, free, objective = self.point, self.free, self.operators.objective
+        objective = self.operators.objective
         x, eps, scale = point.x, epsilon(point.x), positive_or_one(point.diagonal)
 
         def by_difference(vector: Array) -> Array:
@@ -149,6 +150,31 @@ class _Local:
 
 
 @dataclasses.dataclass(frozen=True)
+class _Local:
+    operators: Operators
+    point: Point
+    sketch: Sketch
+    apply: Function
+    limits: Limits
+
+    @property
+    def convex(self) -> Array:
+        return jnp.array(False) if self.sketch.convex is None else self.sketch.convex
+
+    def solve(self, shift: Array, free: Array | None, held: Array | None) -> tuple[Array, Array]:
+        x, gradient = self.point.x, self.point.gradient
+        right = -gradient if held is None else -gradient - self.apply(held)
+        found = _solve(self.operators, self.apply, x, self.sketch, shift, free, right, self.limits)
+        # Along negative curvature, go as far as the same curvature taken positive would.
+        divisor = jnp.abs(found.bend) + 2 * inner(found.direction, shift * found.direction)
+        onward = jnp.where(found.bend < 0, found.size / divisor, 0) * found.direction
+        return found.solution + onward, found.solved.astype(x.dtype)
+
+    def forecast(self, step: Array) -> tuple[Array, Array]:
+        return -inner(self.point.gradient, step), inner(step, self.apply(step))
+
+
+@dataclasses.dataclass(frozen=True)
 class Direct(abc.ABC):
     """A local model that has a factorisation, and turns to products where that cannot serve."""
 
@@ -165,12 +191,13 @@ class Direct(abc.ABC):
     ) -> tuple[Array, Array]:
         """As `Local.solve`."""
 
-    def survey(self, step: Array, solved: Array) -> Survey:
-        return self.by_products.survey(step, solved)
+    @property
+    def convex(self) -> Array:
+        return self.by_products.convex
 
 
 def inverse(operators: Operators, x: Array, free: Array, exact: bool) -> Function:
-    """As `Structure.inverse`, for a J of no known form."""
+    """As `Structure.inverse`."""
     eps, sketch = epsilon(x), operators.sketch(x)[2]
     limits = Limits(eps**0.75, 0.0, 0.0, 10 * _TIGHT_ITERATIONS)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxlsq._arrays import Function, choose, epsilon, positive_or_one, vary_like, while_loop
 from jaxlsq._linalg.arrow import Arrow, Factors, factorise, from_products, from_rows
 from jaxlsq._linalg.blocks import Part, Tables
+from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.sums import LONGEST_RUN
 from jaxlsq._linear.interface import Local, System
 from jaxlsq._linear.iterative import Iterative, inverse
@@ -39,8 +40,8 @@ class Schur:
     groups: Groups
     removed: bytes | None = dataclasses.field(repr=False)  # as in `Problem`
 
-    def system(self, operators: Operators, start: Array) -> System:
-        return _System(self.elimination(operators.objective), exact=False)
+    def system(self, operators: Operators, start: Array, exact: bool) -> System:
+        return _System(self.elimination(operators.objective))
 
     def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
         return inverse(self.elimination(operators.objective), x, free, exact)
@@ -157,19 +158,19 @@ class Elimination(Operators):
 @dataclasses.dataclass(frozen=True)
 class _System(Iterative):
     operators: Elimination
+    shares_units = False
 
-    def at(
-        self, point: Point, model: Sketch, free: Array, extra: Array | None, tight: Array
-    ) -> Local:
+    def at(self, point: Point, model: Sketch, extra: Array | None, tight: Array) -> Local:
         """A tight solve is on the exact Hessian, if that has the same form and is definite.
 
         Its factors then rule out a saddle, and its step squares the error.
         """
         operators, x, halves = self.operators, point.x, self.operators.halves
         if operators.is_linked or not operators.objective.has_hessian:
-            return super().at(point, model, free, extra, tight)
+            return super().at(point, model, extra, tight)
 
         def newton() -> tuple[Arrow, Array]:
+            free = free_coordinates(operators.objective.box, x, point.gradient)
             hessian, matched = operators.full(x, exact=True)
             floor = epsilon(x) ** _FLOOR * positive_or_one(point.diagonal)
             convex = matched & factorise(hessian, halves, floor, free).is_definite
@@ -177,7 +178,7 @@ class _System(Iterative):
 
         unchanged = lambda: (model.arrow, vary_like(x, jnp.array(False)))
         arrow, convex = lax.cond(tight & model.captured, newton, unchanged)
-        return super().at(point, model._replace(arrow=arrow, convex=convex), free, extra, tight)
+        return super().at(point, model._replace(arrow=arrow, convex=convex), extra, tight)
 
 
 def _zeros(types: Any) -> Any:

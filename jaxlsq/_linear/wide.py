@@ -35,7 +35,7 @@ class Linearised(NamedTuple):
 class FewResiduals:
     """The structure of a J that is dense, and small enough to store."""
 
-    def system(self, operators: Operators, start: Array) -> "Wide":
+    def system(self, operators: Operators, start: Array, exact: bool) -> "Wide":
         return Wide(Operators(operators.objective))
 
     def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
@@ -44,10 +44,9 @@ class FewResiduals:
 
 
 @dataclasses.dataclass(frozen=True)
-class Wide:
-    operators: Operators
-    is_iterative: bool = True
-    deepest_cut: float = 0.1
+class Wide(Iterative):
+    def deepest_cut(self, is_light: Array) -> float:
+        return 0.1
 
     @property
     def _residuals(self) -> Function:
@@ -57,7 +56,7 @@ class Wide:
         zeros = jnp.zeros(jax.eval_shape(self._residuals, x).shape, x.dtype)
         return Linearised(jnp.zeros((len(zeros), len(x)), x.dtype), zeros)
 
-    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Linearised]:
+    def evaluate(self, x: Array, detail: Array) -> tuple[Point, Linearised]:
         value, pull = jax.vjp(self._residuals, x)
         places = jnp.arange(len(value), dtype=jnp.int32)
         row = lambda place: pull(vary_like(value, (places == place).astype(x.dtype)))[0]
@@ -67,14 +66,9 @@ class Wide:
         point = Point(x, jnp.sum(value**2) / 2, value @ rows, jnp.sum(rows**2, axis=0))
         return point, Linearised(rows, value)
 
-    def matrices(self, model: Linearised) -> None:
-        return None
-
-    def at(
-        self, point: Point, model: Linearised, free: Array, extra: Array | None, tight: Array
-    ) -> Local:
+    def at(self, point: Point, model: Linearised, extra: Array | None, tight: Array) -> Local:
         sketch = self.operators.blank_sketch(point.diagonal)
-        by_products = Iterative(self.operators, exact=False).at(point, sketch, free, extra, tight)
+        by_products = super().at(point, sketch, extra, tight)
         # A last step must resolve a gradient far below the rounding of Kᵀ(K Kᵀ + I)⁻¹F, which
         # follows F. Unless F itself vanishes, that takes products with the gradient alone.
         iterates = tight & (point.residual_norm > 2 * point.residual_noise)
@@ -98,7 +92,7 @@ class _Local(Direct):
         step = -inverse * (cho_solve((_factor(scaled @ scaled.T), True), target) @ scaled)
         return step, jnp.all(jnp.isfinite(step)).astype(step.dtype)
 
-    def forecast(self, step: Array, shift: Array, quality: Array) -> tuple[Array, Array]:
+    def forecast(self, step: Array) -> tuple[Array, Array]:
         image = self.linear.rows @ step
         return -self.linear.residuals @ image, image @ image
 

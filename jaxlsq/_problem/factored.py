@@ -24,6 +24,9 @@ from jaxlsq._problem.objective import (
 )
 from jaxlsq._tracing.columns import partial_derivatives
 
+# A J of up to this many entries is stored. That compiles the function twice, and not once a column.
+_MOST_STORED = 2**16
+
 
 class Factored(NamedTuple):
     cost: Array
@@ -32,18 +35,14 @@ class Factored(NamedTuple):
     factor: Factor
 
 
-def factored(
-    objective: Objective, x: Array, by_qr: bool = False, quotients: Array | None = None
-) -> Factored:
-    """`quotients` are the difference quotients for J, if they are at hand."""
+def factored(objective: Objective, x: Array, by_qr: bool = False) -> Factored:
     shifted, terms = _shifted(objective, x), objective.residuals
-    terms = terms if quotients is None and not by_qr else (stacked(terms),)
     if by_qr:
-        value, rows = _patched_rows(terms[0], x, shifted, quotients)
+        value, rows = _patched_rows(stacked(terms), x, shifted)
         cost, gradient, scales = value @ value / 2, rows @ value, jnp.sum(rows**2, axis=1)
         factor = factor_by_qr(finite_or_zero(rows.T), finite_or_zero(value))
     else:
-        parts = [_rotated_sums(term, x, shifted, quotients) for term in terms]
+        parts = [_rotated_sums(term, x, shifted) for term in terms]
         sums = lambda basis: total([part(basis) for part in parts])
         (cost, gradient, gram), factor = factor_by_gram(sums, x)
         scales = diagonal(gram)
@@ -52,28 +51,25 @@ def factored(
     return Factored(cost, gradient, scales, factor)
 
 
-def residual_curvature(objective: Objective, x: Array, exact: bool) -> tuple[Array, Array | None]:
-    """Σ Fᵢ∇²Fᵢ. Where that is costly and need not be `exact`, by differences of the gradient.
-
-    The difference quotients for J come with those, and are returned too.
-    """
+def residual_curvature(objective: Objective, x: Array, exact: bool) -> Array:
+    """Σ Fᵢ∇²Fᵢ. Where that is costly and need not be `exact`, by differences of the gradient."""
     if exact or not objective.is_costly:
-        return total([term.weighted_hessian(x, term(x)) for term in objective.residuals]), None
+        return total([term.weighted_hessian(x, term(x)) for term in objective.residuals])
     term, shifted = stacked(objective.residuals), _shifted(objective, x)
     if not term.modes.reverse:
-        return jnp.full((len(x), len(x)), jnp.nan, x.dtype), None
+        return jnp.full((len(x), len(x)), jnp.nan, x.dtype)
 
-    def slope_at(weights: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+    def slope_at(weights: Array, index: Array) -> tuple[Array, Array]:
         """The first round is at x, and fixes the weights. So the function is compiled once."""
         value, pull = jax.vjp(term.function, jnp.where(jnp.arange(len(x)) == index, shifted, x))
         weights = jnp.where(index < 0, value, weights)
-        return weights, (pull(weights)[0], value)
+        return weights, pull(weights)[0]
 
     blank = vary_like(x, jnp.zeros(jax.eval_shape(term.function, x).shape, x.dtype))
     _, found = lax.scan(slope_at, blank, jnp.arange(-1, len(x)))
     steps = jnp.where(shifted == x, 1, shifted - x)[:, None]
-    rows, quotients = ((table[1:] - table[0]) / steps for table in found)
-    return (rows + rows.T) / 2, quotients
+    rows = (found[1:] - found[0]) / steps
+    return (rows + rows.T) / 2
 
 
 def _shifted(objective: Objective, x: Array) -> Array:
@@ -94,12 +90,8 @@ def _difference(term: Term, x: Array, value: Array, shifted: Array, unit: Any) -
     return (term(jnp.where(unit, shifted, x)) - value) * (1 / jnp.where(step == 0, 1, step))
 
 
-def _patched_rows(
-    term: Term, x: Array, shifted: Array, quotients: Array | None
-) -> tuple[Array, Array]:
+def _patched_rows(term: Term, x: Array, shifted: Array) -> tuple[Array, Array]:
     value, rows = term.jacobian(x)
-    if quotients is not None:
-        return value, jnp.where(jnp.isfinite(rows), rows, quotients)
 
     def patch() -> Array:
         units = jnp.eye(len(x), dtype=bool)
@@ -109,13 +101,11 @@ def _patched_rows(
     return value, lax.cond(jnp.all(jnp.isfinite(rows)), lambda: rows, patch)
 
 
-def _rotated_sums(
-    term: Term, x: Array, shifted: Array, quotients: Array | None
-) -> Callable[[Array], Sums]:
+def _rotated_sums(term: Term, x: Array, shifted: Array) -> Callable[[Array], Sums]:
     """The function that `factor_by_gram` takes, for one term."""
     size = len(x)
-    if not term.fuses(size):
-        value, rows = _patched_rows(term, x, shifted, quotients)
+    if not term.fuses(size) or size * jax.eval_shape(term.function, x).size <= _MOST_STORED:
+        value, rows = _patched_rows(term, x, shifted)
 
         def from_stored(basis: Array) -> Sums:
             turned = basis.T @ rows

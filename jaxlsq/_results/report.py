@@ -88,9 +88,7 @@ def _without_data(solution: Any) -> np.ndarray:
 
 def _named(solution: Any) -> Iterator[tuple[str, np.ndarray]]:
     """The name of each parameter that any fit marks, with a flag for each fit."""
-    minus = lambda side: np.signbit(np.real(side)) | np.signbit(np.imag(side))
-    mark = lambda lower, upper: minus(np.asarray(lower)) | minus(np.asarray(upper))
-    marks = jax.tree.map(mark, solution.multipliers.lower, solution.multipliers.upper)
+    marks = solution._named
     if any(map(np.any, jax.tree.leaves(marks))):
         yield from (pair for pair in entries(marks, np.ndim(solution.status)) if pair[1].any())
 

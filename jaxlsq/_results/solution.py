@@ -24,8 +24,7 @@ class Multipliers(NamedTuple):
         eq: Shaped like the value of `eq`, and `None` without it.
         ineq: Shaped like the value of `ineq`, and never negative.
         lower: Shaped like `x`; positive where the lower bound binds, and otherwise zero.
-        upper: The same for the upper bound. In either, a zero with a minus sign marks a parameter
-            that the solution's message names.
+        upper: The same for the upper bound.
     """
 
     eq: Any
@@ -84,6 +83,8 @@ class Solution:
     search: SearchReport | None = None
     # Whether no search was made though one could be, so that a failure's message may suggest it.
     _could_search: Array | None = dataclasses.field(default=None, repr=False)
+    # Shaped like `x`, it flags the parameters at fault or, after a success, those not determined.
+    _named: Any = dataclasses.field(default=None, repr=False)
 
     # With an index, and without this, Python and NumPy would take a solution for a sequence.
     __iter__ = None
@@ -114,13 +115,23 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "_named" not in state:
+            vars(self)["_named"] = _named_by_signs(self.multipliers)
         if self.statistics is not None and "_on_bound" not in vars(self.statistics):
             vars(self).update(vars(with_bounds_marked(self)))
 
     def _rebuilt(self) -> "Solution":
         """With private fields made from the public ones, for a checkpoint that lacks them."""
         statistics = self.statistics and self.statistics._rebuilt()
-        return with_bounds_marked(dataclasses.replace(self, statistics=statistics))
+        named = None if self._named is None else _named_by_signs(self.multipliers)
+        return with_bounds_marked(dataclasses.replace(self, statistics=statistics, _named=named))
+
+
+def _named_by_signs(multipliers: Multipliers) -> Any:
+    """Stored results that lack `_named` mark a parameter by a minus sign on a multiplier of zero."""
+    minus = lambda side: np.signbit(np.real(side)) | np.signbit(np.imag(side))
+    either = lambda lower, upper: minus(np.asarray(lower)) | minus(np.asarray(upper))
+    return jax.tree.map(either, multipliers.lower, multipliers.upper)
 
 
 def with_bounds_marked(solution: Solution) -> Solution:

@@ -15,6 +15,8 @@ _MATERIAL = 1e-7
 # Along an asymptote, and toward an inflection or a singular minimum, each of Newton's steps changes
 # the curvature by half or more. Toward a regular minimum the change dies away.
 _STEADY = 0.25
+# A damping below this holds back only the weakest directions.
+LIGHT_DAMPING = 1e-4
 
 
 class Trail(NamedTuple):
@@ -44,10 +46,14 @@ def loose_tolerance(tol: Array) -> Array:
     return jnp.maximum(step_tolerance(tol), min(epsilon(tol) ** 0.25, 4e-3))
 
 
+def height(point: Point, trail: Trail) -> Array:
+    """The size of the cost, against which gains are weighed. A constant in it does not count."""
+    return jnp.minimum(jnp.abs(point.cost), jnp.abs(trail.first_cost - point.cost))
+
+
 def material_gain(point: Point, trail: Trail, is_least_squares: bool) -> Array:
-    """The least fall in the cost that counts as one. A constant in the cost does not raise it."""
-    height = jnp.minimum(jnp.abs(point.cost), jnp.abs(trail.first_cost - point.cost))
-    return point.cost_noise(is_least_squares) + _MATERIAL * height
+    """The least fall in the cost that counts as one."""
+    return point.cost_noise(is_least_squares) + _MATERIAL * height(point, trail)
 
 
 def is_stationary(point: Point, decrement: Array, tau: Array | float) -> Array:
@@ -102,6 +108,6 @@ def has_grown(x: Array, start: Array, factor: float = 10) -> Array:
     return jnp.abs(x) / factor > jnp.where(start == 0, 1, jnp.abs(start))
 
 
-def has_plunged(cost: Array, first_cost: Array, power: float) -> Array:
+def has_plunged(point: Point, trail: Trail, power: float) -> Array:
     """Whether a scalar objective has fallen 1/eps^power times its first size below zero."""
-    return cost * epsilon(cost) ** power < -jnp.maximum(jnp.abs(first_cost), 1)
+    return point.cost * epsilon(point.x) ** power < -jnp.maximum(jnp.abs(trail.first_cost), 1)

@@ -7,8 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlsq._linear.interface import Step
+from jaxlsq._linear.point import Point
 from jaxlsq._solver.checks import check_linear_solver
-from jaxlsq._solver.task import Minimiser, Outcome, Rule
+from jaxlsq._solver.task import Damping, Rule, Solve, Task
 
 # Below this share of the promised gain a step has overshot, so the next is no longer.
 _OVERSHOT = 0.25
@@ -43,21 +45,24 @@ def rule(settings: GaussNewton) -> Rule:
         first_damping=0.0,
         descends=settings.line_search,
         damped=False,
-        linear_solver=settings.linear_solver,
+        by_qr=settings.linear_solver == "qr",
     )
 
 
-def shortened_step(minimiser: Minimiser, damping: Array) -> tuple[Array, Array]:
-    step, quality = minimiser(jnp.zeros_like(damping))
-    return step / (1 + damping), quality
+def shortened_step(
+    task: Task, solve: Solve, point: Point, damping: Damping, *_: Array
+) -> tuple[Step, Damping]:
+    full, length = solve(jnp.zeros_like(point.x)), 1 / (1 + damping.value)
+    slope, curvature = length * full.slope, length**2 * full.curvature
+    return full._replace(vector=length * full.vector, slope=slope, curvature=curvature), damping
 
 
-def never_shorten(damping: Array, outcome: Outcome) -> Array:
-    return damping
+def never_shorten(task: Task, damping: Damping, ratio: Array) -> Array:
+    return damping.value
 
 
-def _backtrack(damping: Array, outcome: Outcome) -> Array:
+def _backtrack(task: Task, damping: Damping, ratio: Array) -> Array:
     """Cut the length by 2, 4, 8… on failures in a row, and quadruple it after a good step."""
-    shrink = jnp.exp2(outcome.rejections.astype(damping.dtype))
-    factor = jnp.where(outcome.ratio > _OVERSHOT, 0.25, shrink)
-    return jnp.clip((1 + damping) * factor - 1, 0, float(jnp.finfo(damping.dtype).max) ** 0.5)
+    shrink = jnp.exp2(damping.rejections.astype(ratio.dtype))
+    factor = jnp.where(ratio > _OVERSHOT, 0.25, shrink)
+    return jnp.clip((1 + damping.value) * factor - 1, 0, float(jnp.finfo(ratio.dtype).max) ** 0.5)

@@ -44,3 +44,11 @@ def with_row(history: History, index: Array, row: History, wanted: Array | bool 
         return put(rows, index, jnp.where(wanted, value, take(rows, index)))
 
     return jax.tree.map(write, history, row)
+
+
+def print_row(wanted: Any, index: Any, cost: Any, optimality: Any, damping: Any) -> None:
+    if not wanted:
+        return
+    if index == 0:
+        print(f"{'iteration':>9}  {'cost':>14}  {'optimality':>10}  {'damping':>9}")
+    print(f"{int(index):9d}  {float(cost):14.7e}  {float(optimality):10.2e}  {float(damping):9.2e}")

@@ -8,8 +8,27 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlsq._arrays import epsilon, positive_or_one
+from jaxlsq._linalg.dense import inner
+from jaxlsq._linear.interface import Step
+from jaxlsq._linear.point import Point
 from jaxlsq._solver.checks import check_linear_solver
-from jaxlsq._solver.task import Minimiser, Outcome, Rule
+from jaxlsq._solver.task import Damping, Rule, Solve, Task
+
+# A correction is damped this much more than the step that it corrects. That keeps it from going
+# further along the valley, and leaves it free to come down the valley's steep sides.
+_CORRECTION_DAMPING = 100
+# This keeps a parameter on a tail from leaping, however light the damping of the others.
+_TAIL_DAMPING = 100
+# A robust loss or a bound can spoil the linearity, so after this many failures all are damped.
+_MOST_UNDAMPED_REJECTIONS = 3
+
+
+class _Unset(float):
+    """A default, which can be told from the same number given by the user."""
+
+
+_FIRST_DAMPING = _Unset(1e-4)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,42 +46,93 @@ class LevenbergMarquardt:
             `"cholesky"` up to 1,000 parameters, and beyond that chooses by the structure of J.
         scaling: Whether D follows the parameters' scales, which makes the fit independent of
             their units. With `False`, D = I.
-        initial_damping: The first μ. Left at its default, it is 1e-10 for a large, sparse J.
+        initial_damping: The first μ. If none is given, a large, sparse J starts from 1e-10.
         preconditioner: For `"cg"`, a function `(x, vector, shift, *args)` that approximates
             (JᵀJ + diag(shift))⁻¹ vector. All three are shaped like the parameters.
     """
 
     linear_solver: str = "auto"
     scaling: bool = True
-    initial_damping: float = 1e-4
+    initial_damping: float = _FIRST_DAMPING
     preconditioner: Callable[..., Any] | None = None
+    _is_damping_unset: bool = dataclasses.field(default=True, init=False, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Stored settings that lack the flag took the default's value for the default."""
+        vars(self).update({"_is_damping_unset": state["initial_damping"] == _FIRST_DAMPING} | state)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_is_damping_unset", isinstance(self.initial_damping, _Unset))
         check_linear_solver(self.linear_solver, self.preconditioner)
         if not 0 < self.initial_damping < math.inf:
             raise ValueError(f"initial_damping must be positive, not {self.initial_damping!r}.")
 
 
 def rule(settings: LevenbergMarquardt) -> Rule:
-    return Rule(
-        damped_step,
-        adapt_damping,
-        settings.initial_damping,
-        scaled=settings.scaling,
-        linear_solver=settings.linear_solver,
-    )
+    by_qr = settings.linear_solver == "qr"
+    return Rule(step, adapt, float(settings.initial_damping), scaled=settings.scaling, by_qr=by_qr)
 
 
-def damped_step(minimiser: Minimiser, damping: Array) -> tuple[Array, Array]:
-    return minimiser(damping)
+def step(
+    task: Task, solve: Solve, point: Point, damping: Damping, corrections: Array, is_hard: Array
+) -> tuple[Step, Damping]:
+    """Solve (JᵀJ + μD²) s = −JᵀF.
+
+    The damping is there to hold back the parameters in which the model is not linear. In a hard
+    fit the others get none, and a correction first moves them alone. That follows a curved valley
+    in long strides, as variable projection does, and saves a quarter of the iterations.
+    """
+    # Moré keeps the largest diagonal ever, to hold back a parameter whose influence is fading.
+    # Letting it decay frees a fit from the scales of a wild start.
+    decay = jnp.where(damping.rejections == 0, 0.25, 1).astype(point.x.dtype)
+    scale = jnp.maximum(decay * damping.scale, point.diagonal)
+    if task.is_large_scale and task.rule.structure is None:
+        # Among many parameters, exact steps do better with no such memory.
+        scale = point.diagonal
+    # On the tail of a function J is tiny, and only the second derivative shows how far it is safe
+    # to go. That keeps its proportion to J along the tail, so it need not be found at every step.
+    tail = _TAIL_DAMPING * damping.bend * jnp.sqrt(point.diagonal) * point.residual_norm
+    metric, value = _metric(task, point, jnp.maximum(scale, tail)), damping.value
+    if task.is_safeguarded:
+        linear = task.linear & task.rule.scaled
+        value = jnp.where(corrections > 0, _CORRECTION_DAMPING * value, value)
+        value = jnp.where((corrections == 1) & jnp.any(linear), 1 / epsilon(value), value)
+        is_free = linear & is_hard & (damping.rejections < _MOST_UNDAMPED_REJECTIONS)
+        value = jnp.where(is_free, 0, value)
+    found = solve(value * metric)
+    held_back = jnp.where(value > 0, metric, 0) * found.vector
+    halving = found.slope / positive_or_one(inner(found.vector, held_back))
+    return found, damping._replace(scale=scale, halving=halving)
 
 
-def adapt_damping(damping: Array, outcome: Outcome) -> Array:
+def adapt(task: Task, damping: Damping, ratio: Array) -> Array:
     """Nielsen's rule: a smooth cut after a success, and ever larger rises after failures."""
-    cut = jnp.maximum(outcome.deepest_cut, 1 - (2 * jnp.minimum(outcome.ratio, 1) - 1) ** 3)
-    rise = jnp.exp2(outcome.rejections.astype(damping.dtype))
+    value = damping.value
+    deepest = task.system.deepest_cut(value <= task.rule.first_damping)
+    cut = jnp.maximum(deepest, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
+    rise = jnp.exp2(damping.rejections.astype(value.dtype))
     # Doubling a damping that is far too light to matter would repeat the same step many times.
-    raised = jnp.maximum(damping * rise, outcome.effective / 2)
-    limits = jnp.finfo(damping.dtype)
-    damping = jnp.where(outcome.accepted, damping * cut, raised)
-    return jnp.clip(damping, float(limits.tiny) ** 0.75, float(limits.max) ** 0.5)
+    raised = jnp.fmax(value * rise, damping.halving / 2)
+    limits = jnp.finfo(value.dtype)
+    value = jnp.where(damping.rejections == 0, value * cut, raised).astype(value.dtype)
+    return jnp.clip(value, float(limits.tiny) ** 0.75, float(limits.max) ** 0.5)
+
+
+def _metric(task: Task, point: Point, scale: Array) -> Array:
+    """D², which weighs the parameters against each other in the damping.
+
+    It comes from derivatives alone, so the steps of a fit depend on neither the units nor the
+    origin of any parameter.
+    """
+    if not task.rule.scaled:
+        return jnp.ones_like(scale)
+    if not task.objective.is_least_squares:
+        # A Hessian's diagonal passes through zero at an inflection, where the parameter would
+        # leap. There the slope stands in, over the only length that is known for it.
+        length = positive_or_one(jnp.maximum(jnp.abs(point.x), jnp.abs(task.start)))
+        scale = jnp.maximum(scale, jnp.abs(point.gradient) / length)
+    elif task.is_large_scale and task.system.shares_units:
+        # Many parameters, such as a network's weights, mostly share their units. A weak one must
+        # then not leap, so it is damped like the average, unless it is of another order.
+        scale = jnp.clip(jnp.mean(scale), scale, 1e4 * scale)
+    return positive_or_one(scale)

@@ -23,5 +23,4 @@ def rule(settings: NewtonRaphson) -> Rule:
         exact=True,
         descends=False,
         damped=False,
-        linear_solver="cholesky",
     )

@@ -30,9 +30,9 @@ class Status(enum.IntEnum):
 class Phase(enum.IntEnum):
     """What a fit that has not ended is waiting for. These share a field with `Status`."""
 
-    QUICK = -1
-    POLISH = -2
-    CAREFUL = -3
+    DESCENDING = -1
+    CERTIFYING = -2
+    SURVEYING = -3  # a light program, which cannot, leaves a fit like this
     OUTER = -4  # the next round of a constrained solve
     PROBING = -5
 
@@ -48,8 +48,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the cost, but the point is not a verified minimum: it may be a jump, a "
-        "saddle or the edge of the function's domain. Check that the function is continuous, add "
-        "bounds, or try another start."
+        "saddle or the edge of the function's domain. Check that the function is continuous, "
+        "subtract any large offset from x or t, add bounds, or try another start."
     ),
     Status.DEGENERATE: (
         "The model has stopped responding to some of its parameters. Start where each of them "

@@ -9,119 +9,159 @@ from jaxlsq._arrays import epsilon, first_match, positive_or_one
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linear.interface import Survey
 from jaxlsq._linear.point import SUM_ROUNDING, Point
-from jaxlsq._problem.objective import Objective
 from jaxlsq._solver import convergence
 from jaxlsq._solver.convergence import Trail, has_grown
-from jaxlsq._solver.probes import Sweep
 from jaxlsq._solver.status import Status
+from jaxlsq._solver.task import Task
 
-# A function may be noisier than its size suggests, as with an adaptive integrator or a cancellation
-# inside it. That may cost half of the digits, but never more than all but six.
-_NOISIEST = 1e-6
-# A point is no answer if rounding may hide a gain of this share of the cost.
+# At a root there is no cost against which to measure noise. An adaptive integrator or a
+# cancellation may take half of the digits there, but is not allowed more than all but six.
+_NOISIEST_ROOT = 1e-6
+# A point is no answer if rounding or noise may hide a gain of this share of the cost,
 _TOLERABLE_DOUBT = 0.01
+# These give three fourth differences, which is the fewest in which signs can be seen to alternate.
+NOISE_SAMPLES = 6
+# Toward a limit that the cost approaches as a low power, each of Newton's steps adds this share or more.
+_RECEDING = 0.1
 
 
 class Finding(NamedTuple):
     """What the local model says of a point."""
 
-    regular: Array  # it is a minimum, and no probe is needed
-    arrived: Array  # Newton's step has nothing left to do
-    nearly: Array  # the same, as far as a noisy function allows
-    stationary: Array  # to that looser tolerance
-    doubtful: Array  # flags the parameters that deserve a line of probes
-    suspect: Array  # those of them that the model may not hold in place
-    singular: Array  # those that a cost which rises on both sides would clear
-    unseen: Array  # those of which the model says nothing
-    silent: Array  # those of them for which nothing but a plateau would account
-    flat: Array  # those that take part in a flat direction
-    loose: Array  # those too that have faded until the model lets them move by their own size
-    nullity: Array  # the number of flat directions, and of parameters on their bounds
+    step: Array  # Newton's
+    gain: Array  # that it promises; infinite if that cannot be believed
     reach: Array  # a step along the least certain direction that would change the whole cost
-    last_step: Array
+    noisiest: Array  # the most gain that noise in the function may be allowed to hide
+    arrived: Array  # Newton's step has nothing left to do
+    stationary: Array  # it promises no material gain
+    moving: Array  # flags the parameters over whose share of that step the model does not hold
+    shaky: Array  # those whose curvature is weak, or is still changing
+    faded: Array  # the weak ones that the model would now let move by their own size
+    flat: Array  # those that take part in a flat direction
+    idle: Array  # those whose column of J is zero
+    unseen: Array  # those too, and those that no real slope holds to their bounds
+    silent: Array  # the idle ones for which nothing but a plateau would account
+    singular: Array  # those that the model holds in place, if only to a higher order
+    nullity: Array  # the number of flat directions, and of parameters on their bounds
 
     @classmethod
     def blank(cls, x: Array) -> "Finding":
-        no, flags = jnp.array(False), jnp.zeros(x.shape, bool)
-        return cls._make([*[no] * 4, *[flags] * 7, jnp.int32(0), x, x])
+        zero, no, flags = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros(x.shape, bool)
+        return cls._make([x, zero, x, zero, no, no, *[flags] * 8, jnp.int32(0)])
+
+    @property
+    def doubtful(self) -> Array:
+        """Flags the parameters that deserve a line of probes."""
+        return self.flat | self.shaky | self.unseen | self.moving
 
 
-def examine(
-    objective: Objective, point: Point, trail: Trail, survey: Survey, tol: Array, doubt: Array
-) -> Finding:
-    """With `doubt`, every parameter is probed, whatever the model says."""
-    box, step, fits = objective.box, survey.step, objective.is_least_squares
+class Evidence(NamedTuple):
+    """What the probes have shown. The flags are for each parameter, along its line."""
+
+    level: Array  # far from zero the cost is the same
+    higher: Array  # somewhere it is higher
+    outer_wall: Array  # away from zero it is higher, however the other parameters adjust
+    inner_wall: Array  # and toward zero
+    gains_rank: Array  # J does, somewhere along the flat directions
+    samples: Array  # of the cost, at even and tiny steps from the point, less the cost there
+    noise: Array  # the least change in the cost that they show to mean something
+
+    @classmethod
+    def none(cls, x: Array) -> "Evidence":
+        no, samples = jnp.zeros(x.shape, bool), jnp.zeros(NOISE_SAMPLES + 1, x.dtype)
+        return cls(no, ~no, no, no, jnp.array(False), samples, samples[0])
+
+    def without(self, flags: Array) -> "Evidence":
+        return Evidence._make([*(seen & ~flags for seen in self[:4]), *self[4:]])
+
+
+def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Finding:
+    box, fits, tol = task.objective.box, task.objective.is_least_squares, task.control.tol
+    step, eps = survey.step, epsilon(point.x)
     # Hard fits are ill-conditioned, and there Newton's step does less than square the error.
     tau = convergence.step_tolerance(tol) ** jnp.where(survey.quadratic, 1.25, tol.dtype.type(2))
-    arrived = survey.solved & convergence.has_arrived(point, trail, step, survey.decrement, tau)
-
-    first_norm, loose = jnp.sqrt(2 * jnp.abs(trail.first_cost)), convergence.loose_tolerance(tol)
+    loose, first_norm = convergence.loose_tolerance(tol), jnp.sqrt(2 * jnp.abs(trail.first_cost))
     extent = jnp.minimum(point.scaled_norm(point.x), first_norm)
-    noise = 2 * point.residual_noise + min(epsilon(step) ** 0.5, _NOISIEST) * extent
-    root = point.residual_norm <= noise
-    stationary = jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise
+    noise = 2 * point.residual_noise + min(eps**0.5, _NOISIEST_ROOT) * extent
+    is_root = point.residual_norm <= noise
     # Residuals that a noisy function could leave at a root have nothing to hide.
-    least = 2 * point.residual_noise + _NOISIEST * point.scaled_norm(point.x)
-    blurred = (survey.hidden > _TOLERABLE_DOUBT * jnp.abs(point.cost)) & (
-        point.residual_norm > least
-    )
-    arrived &= ~blurred
+    least = 2 * point.residual_noise + _NOISIEST_ROOT * point.scaled_norm(point.x)
+    is_blurred = survey.hidden > _TOLERABLE_DOUBT * jnp.abs(point.cost)
+    is_known = survey.solved & ~(is_blurred & (point.residual_norm > least))
+    stationary = is_known & (jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise)
+    stationary |= is_known & (survey.decrement / 2 <= convergence.material_gain(point, trail, fits) - task.noise(point))
     # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
-    rounding = 2 * point.residual_noise + SUM_ROUNDING * epsilon(step) * extent
-    stationary = (survey.solved & stationary & ~blurred) | (point.residual_norm <= rounding)
+    stationary |= point.residual_norm <= 2 * point.residual_noise + SUM_ROUNDING * eps * extent
 
     free = free_coordinates(box, point.x, point.gradient)
     moving = ~convergence.settled(point, trail, step, loose)
     flat = survey.idle | ((survey.flat > 0) & ~survey.negative & (survey.direction != 0))
-    shaky = (survey.weak | ~convergence.steady(point, trail, box)) & free & ~flat
-    unseen = survey.idle | convergence.loosely_held(point, box, tau)
-    doubtful = flat | shaky | unseen | doubt
     # A scalar objective, or a Hessian that is regular, can hold a parameter that has no slope.
     singular = jnp.where(survey.idle, (survey.flat == 0) | (not fits), ~(moving | flat))
     height = point.residual_norm if fits else jnp.maximum(point.residual_norm, first_norm)
     reach = survey.direction * positive_or_one(height)
-    # Far along an asymptote, rounding roughens the cost and can pass for a kink that holds the fit.
-    faded = survey.weak & convergence.has_faded(point, trail)
     return Finding(
-        regular=arrived & ~survey.negative & (survey.flat == 0) & ~jnp.any(doubtful),
-        arrived=arrived,
-        nearly=stationary & ~jnp.any(moving),
-        stationary=stationary,
-        doubtful=doubtful | moving | (free & ~stationary),
-        suspect=moving | survey.idle | shaky,
-        singular=root | singular,
-        unseen=unseen,
-        silent=survey.idle & ~(survey.muted | root),
-        flat=flat,
-        loose=flat | (faded & (jnp.abs(reach) > jnp.abs(point.x))),
-        nullity=jnp.where(jnp.any(flat), survey.flat + jnp.sum(~free, dtype=jnp.int32), 0),
+        step=step,
+        gain=jnp.where(is_known, survey.decrement / 2, jnp.inf),
         reach=reach,
-        last_step=jnp.where(arrived, step, 0),
+        noisiest=_TOLERABLE_DOUBT * convergence.height(point, trail) + (_NOISIEST_ROOT * extent) ** 2,
+        arrived=is_known & convergence.has_arrived(point, trail, step, survey.decrement, tau),
+        stationary=stationary,
+        moving=moving,
+        shaky=(survey.weak | ~convergence.steady(point, trail, box)) & free & ~flat,
+        faded=survey.weak & convergence.has_faded(point, trail) & (abs(reach) > abs(point.x)),
+        flat=flat,
+        idle=survey.idle,
+        unseen=survey.idle | convergence.loosely_held(point, box, tau),
+        silent=survey.idle & ~(survey.muted | is_root | jnp.asarray(task.unread)),
+        singular=is_root | singular,
+        nullity=survey.flat + jnp.sum(~free, dtype=jnp.int32),
     )
 
 
-def conclude(x: Array, start: Array, finding: Finding, sweep: Sweep) -> tuple[Array, Array]:
+def conclude(task: Task, point: Point, finding: Finding, seen: Evidence
+) -> tuple[Array, Array]:
     """The status of a point near which no probe was lower, and the parameters to name with it.
 
     After a success, the parameters named are those that the data do not determine.
     """
+    x, flat = point.x, finding.flat
+    stationary = finding.stationary | (finding.gain <= seen.noise)
+    # Probes that stay nearby cannot clear a parameter that has any influence.
+    higher = seen.higher | (task.calls_out & ~finding.unseen)
+    suspect = finding.moving | finding.shaky | finding.idle
+
     # A parameter that changes the cost nowhere is harmless. One that is not held here is stranded
     # if it changes the cost elsewhere, or is silent, since the probes can miss a narrow peak. So
-    # are those of a flat direction that J can see from elsewhere, or that have gone far out.
-    stranded = (finding.suspect & sweep.higher) | finding.silent
-    stranded |= finding.flat & (sweep.nullity < finding.nullity)
-    stranded &= sweep.level | ~finding.singular
-    stranded |= finding.loose & has_grown(x, start, epsilon(x) ** -0.5)
+    # are those of a flat direction that J can see from elsewhere.
+    is_held = finding.singular | (seen.outer_wall & seen.inner_wall & ~flat)
+    stranded = (suspect & higher) | finding.silent | (flat & seen.gains_rank)
+    stranded &= seen.level | ~is_held
+    # Far enough out, rounding hides from the probes that a direction was not always flat. It also
+    # roughens the cost, and can pass for a wall or a kink that holds a parameter.
+    is_walled = seen.outer_wall & (seen.noise == 0)
+    is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0))
+    # J is constant in the parameters that enter linearly, so they cannot run away by themselves.
+    is_curved = jnp.any(finding.doubtful & ~jnp.asarray(task.linear))
+    is_far = is_loose & has_grown(x, task.start, epsilon(x) ** -0.5) & is_curved
+    stranded |= is_far
+
+    # The best fit lies at infinity only if nothing stands between a parameter and there.
+    is_receding = seen.level | is_far | (finding.moving & (finding.step / x > _RECEDING))
+    diverges = stranded & is_receding & ~is_walled & has_grown(x, task.start) & is_curved
+    if (box := task.objective.box) is not None:
+        diverges &= jnp.isinf(jnp.where(x > 0, box.upper, box.lower))
     cases = [
-        (jnp.any(stranded & has_grown(x, start)), Status.DIVERGED),
-        (jnp.any(stranded & (sweep.level | finding.flat | finding.stationary)), Status.DEGENERATE),
-        (jnp.any(stranded) | ~finding.stationary, Status.STALLED),
+        (jnp.any(diverges), Status.DIVERGED),
+        (jnp.any(stranded & (seen.level | flat | stationary)) & is_curved, Status.DEGENERATE),
+        (jnp.any(stranded) | ~stationary, Status.STALLED),
     ]
     status = first_match(cases, Status.CONVERGED)
+
     # Beside a parameter whose column has all but vanished, the model of the others is rounding.
     # Their own lines tell them apart from it: only its line is level.
-    adrift = stranded & sweep.level & ~finding.flat
-    at_fault = jnp.where(jnp.any(stranded), stranded, finding.doubtful)
+    adrift = stranded & seen.level & ~flat
+    at_fault = jnp.where(jnp.any(stranded), stranded, finding.doubtful | ~jnp.any(finding.doubtful))
     at_fault = jnp.where(jnp.any(adrift), adrift, at_fault)
-    undetermined = finding.flat | (finding.suspect & ~sweep.higher)
+    undetermined = flat | (suspect & ~higher)
     return status, jnp.where(status == Status.CONVERGED, undetermined, at_fault)

@@ -14,7 +14,7 @@ from jaxlsq._driver.inverse import Inverse, invert_at
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.dense import diagonal, product, rescaled
 from jaxlsq._linalg.saddle import Pair, Saddle, solve_differentiably
-from jaxlsq._problem.objective import Objective, Term, stacked
+from jaxlsq._problem.objective import Objective, Sums, Term, stacked
 from jaxlsq._problem.problem import Problem
 from jaxlsq._statistics.record import Statistics
 from jaxlsq._statistics.robust import huber_variance, loss_derivatives
@@ -59,7 +59,8 @@ def counted_residuals(problem: Problem) -> Array:
     return parts * jnp.sum(problem.counted, dtype=jnp.int32) + priors
 
 
-def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> Factorisation:
+def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer, gram: Array | None) -> Factorisation:
+    """`gram` is the descent's last JᵀJ, which serves unless a loss has reshaped the residuals."""
     x, box = result.x, problem.box
     active = active_at(problem, result, plan._replace(schedule=None))
     active = active._replace(free=free_for_errors(problem, result, as_scipy))
@@ -68,7 +69,9 @@ def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer) -> F
     bend = None
     if problem.is_likelihood:
         objective, bend = problem.objective, _bend_of_constraints(problem, result)
-    inverse = invert_at(objective, x, active.free, rows, bend, wanted, plan.light)
+    is_same = gram is not None and problem.f_scale is None and not problem.is_likelihood
+    sums = Sums(result.cost, result.gradient, gram) if is_same else None
+    inverse = invert_at(objective, x, active.free, rows, bend, wanted, plan.light, sums)
     # `curve_fit` has nowhere to return the condition number, so it need not wait for that.
     condition = jnp.zeros((), x.dtype) if as_scipy else _condition(inverse)
     return Factorisation(active, inverse, condition, counted_residuals(problem))

@@ -227,6 +227,24 @@ def test_optax_inside_a_penalty_or_barrier():
 
 
 @pytest.mark.oldest
+@pytest.mark.collection
+def test_lbfgs_on_float32_data_and_a_while_loop():
+    t = np.linspace(0, 1, 8, dtype="f4")
+
+    def residual(p, y):
+        rate = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, 2 * s[1]), (0, p[1]))[1]
+        return p[0] * jnp.exp(-rate * t) - y
+
+    fit = least_squares(residual, np.ones(2, "f4"), (3 * np.exp(-2 * t),), method=optax.lbfgs())
+    assert fit.success and fit.x.dtype == np.float32
+    assert_allclose(fit.x, [3, 0.5], rtol=1e-5)
+
+
+def test_an_optimiser_that_wraps_the_parameters_is_refused():
+    with pytest.raises(TypeError, match="plain vector.*lookahead"):
+        least_squares(lambda x: x - 1, [0.0], method=optax.lookahead(optax.sgd(0.1), 5, 0.5))
+
+
 def test_optax_takes_its_own_steps_and_owns_its_failures():
     descent = optax.sgd(0.25)
     fit = lambda a: minimize(

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import least_squares as scipy_least_squares
 from scipy.sparse.linalg import spsolve
 
-from jaxlsq import LevenbergMarquardt, least_squares
+from jaxlsq import AugmentedLagrangian, LevenbergMarquardt, least_squares
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._inputs.settings import choose_settings
+from jaxlsq._inputs.settings import Settings, choose_settings
 from jaxlsq._linear.sparse import factor
 from jaxlsq._linear.sparse.system import Sparsity
 from jaxlsq._linear.wide import FewResiduals
@@ -177,3 +177,23 @@ def test_few_residuals_within_bounds():
     slope = jax.grad(lambda x: jnp.sum(fun(x, y) ** 2))(tight.x)
     assert tight.success and tight.cost > 1
     assert_allclose(np.clip(tight.x - slope, -1e-4, 2e-4), tight.x, atol=1e-9)
+
+
+@collection
+def test_an_exported_stiff_smoother_converges_without_a_factor():
+    y = graphs.noisy_wave(1500)
+    fit = jax.jit(lambda y, stiffness: least_squares(graphs.smoother, 0 * y, (y, stiffness)))
+    exported = jax.export.export(fit)(y, np.float64(1))
+    for stiffness in (30.0, 1000.0):
+        found, rows = exported.call(y, np.float64(stiffness)), graphs.smoother_jacobian(1500, stiffness)
+        assert found.success and found.iterations < 200
+        assert_allclose(found.x, spsolve(rows.T @ rows, y), atol=1e-7)
+
+
+def test_a_first_damping_that_was_asked_for_is_used():
+    def first_damping(**given):
+        method = LevenbergMarquardt(linear_solver="sparse", **given)
+        return Settings(method, AugmentedLagrangian(), structure=Sparsity(60, True)).plan(True).rule.first_damping
+
+    assert first_damping() == 1e-10
+    assert first_damping(initial_damping=1e-4) == 1e-4

@@ -44,7 +44,7 @@ def _is_small(variable: Any) -> bool:
 def _long_and_shared(jaxpr: Any) -> set[Any]:
     """Small values, such as a status, that end a long expression and have several readers.
 
-    Copies of these would double the careful stage's code, and add a tenth to the compile time.
+    Copies of these would double the examination's code, and add a tenth to the compile time.
     """
     read = [atom for equation in jaxpr.eqns for atom in set(variables(equation.invars))]
     readers = collections.Counter([*read, *set(variables(jaxpr.outvars))])

@@ -8,11 +8,13 @@ host to factor it, the steps are those of the matrix-free solver.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import Function, epsilon, positive_or_one, vary_like
+from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linalg.dense import inner
 from jaxlsq._linalg.iterative import Iterate, Limits, conjugate_gradients, scattered
 from jaxlsq._linear import iterative
@@ -43,11 +45,12 @@ class Sparsity:
     capacity: int  # the most entries that it may have
     insist: bool  # use a factor even where conjugate gradients would be quicker
 
-    def system(self, operators: Operators, start: Array) -> "Sparse":
-        return Sparse(Stored(operators, find_pattern(operators, start, self.capacity, self.insist)))
+    def system(self, operators: Operators, start: Array, exact: bool) -> "Sparse":
+        pattern = find_pattern(operators, start, self.capacity, self.insist)
+        return Sparse(operators, stored=Stored(operators, pattern))
 
     def inverse(self, operators: Operators, x: Array, free: Array, exact: bool) -> Function:
-        stored, eps = self.system(operators, x).stored, epsilon(x)
+        stored, eps = self.system(operators, x, exact).stored, epsilon(x)
         model, rough = stored.evaluate(x)[2], iterative.inverse(operators, x, free, exact)
 
         def direct(right: Array) -> Array:
@@ -61,41 +64,37 @@ class Sparsity:
         return lambda right: lax.cond(model.matched, direct, rough, right)
 
 
-@dataclasses.dataclass(frozen=True)
-class Sparse:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sparse(Iterative):
     stored: Stored
-    is_iterative: bool = True
 
-    @property
-    def fallback(self) -> Iterative:
-        return Iterative(self.stored.operators, exact=False)
-
-    @property
-    def deepest_cut(self) -> Array:
-        return jnp.where(self.stored.has_pattern, _DEEPEST_CUT, self.fallback.deepest_cut)
+    def deepest_cut(self, is_light: Array) -> Array:
+        return jnp.where(self.stored.has_pattern, _DEEPEST_CUT, super().deepest_cut(is_light))
 
     def blank(self, x: Array) -> Model:
         return self.stored.blank(x)
 
-    def evaluate(self, x: Array, rough: Array | bool) -> tuple[Point, Model]:
+    def evaluate(self, x: Array, detail: Array) -> tuple[Point, Model]:
         cost, gradient, model = self.stored.evaluate(x)
         return Point(x, cost, gradient, model.sketch.diagonal), model
 
-    def matrices(self, model: Model) -> None:
-        return None
-
-    def at(
-        self, point: Point, model: Model, free: Array, extra: Array | None, tight: Array
-    ) -> Local:
-        operators, x = self.stored.operators, point.x
+    def at(self, point: Point, model: Model, extra: Array | None, tight: Array) -> Local:
+        operators, x = self.operators, point.x
+        free = free_coordinates(operators.objective.box, x, point.gradient)
         apply = gauss_newton = operators.gauss_newton(x, model.sketch)
         convex = no = vary_like(x, jnp.array(False))
         if operators.objective.has_hessian:
             test = lambda: _is_convex(self.stored, point, model, free)
             convex = lax.cond(tight & model.matched, test, lambda: no)
             apply = lambda v: lax.cond(convex, lambda v: operators.hessian(x)(v), gauss_newton, v)
-        fallback = self.fallback.at(point, model.sketch._replace(convex=convex), free, extra, tight)
+        fallback = super().at(point, model.sketch._replace(convex=convex), extra, tight)
         return _Local(point, fallback, model.matched, self.stored, model, apply, tight)
+
+    def survey(self, point: Point, model: Model, kept: Any, second: Array | None) -> Survey:
+        survey = super().survey(point, model, kept, second)
+        # A factor resolves every direction whose curvature is above its floor.
+        resolved = survey.decrement > floor_of(point.x) * point.scaled_norm(survey.step) ** 2
+        return survey._replace(weak=survey.weak & ~(resolved & model.matched))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,14 +117,8 @@ class _Local(Direct):
         found = _solve(self.stored, self.model, self.apply, shift, free, right, limits)
         return found.solution, found.solved.astype(x.dtype)
 
-    def forecast(self, step: Array, shift: Array, quality: Array) -> tuple[Array, Array]:
+    def forecast(self, step: Array) -> tuple[Array, Array]:
         return -inner(self.point.gradient, step), inner(step, self.apply(step))
-
-    def survey(self, step: Array, solved: Array) -> Survey:
-        survey = super().survey(step, solved)
-        # A factor resolves every direction whose curvature is above its floor.
-        resolved = survey.decrement > floor_of(step) * self.point.scaled_norm(step) ** 2
-        return survey._replace(weak=survey.weak & ~(resolved & self.model.matched))
 
 
 def _solve(
