@@ -71,7 +71,9 @@ def rough_voigt(fits=32):
     starts = np.tile(np.r_[np.tile([20, 0, 3, 3], 4), 0, 0.0], (fits, 1))
     starts[:, 1:16:4] = np.sort(rng.uniform(20, 80, (fits, 4)))
     lower = np.r_[np.tile([0, -np.inf, 1e-3, 1e-3], 4), -np.inf, -np.inf]
-    return Rough(voigt_lines, truth * rng.uniform(0.9, 1.1, (fits, 18)), starts, 0.05, (lower, np.inf))
+    return Rough(
+        voigt_lines, truth * rng.uniform(0.9, 1.1, (fits, 18)), starts, 0.05, (lower, np.inf)
+    )
 
 
 def background(bounds, fits=10_000):

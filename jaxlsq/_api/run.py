@@ -1,7 +1,6 @@
 """The compiled part of a call: solve the flat problem, and shape the answer for the user."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 from jaxlsq._arrays import first_match, own_arithmetic
 from jaxlsq._batch.restart import named_path, with_named_start
 from jaxlsq._compile import deferred
+from jaxlsq._compile.effort import LEAST_WORTH_OPTIMISING
 from jaxlsq._compile.remembered import REMEMBERED_MODELS
 from jaxlsq._compile.solver import Solver
 from jaxlsq._driver.answer import Answer, gains_from_light, work_of
@@ -20,6 +20,7 @@ from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
 from jaxlsq._search.search import searched
+from jaxlsq._search.settings import has_start
 from jaxlsq._solver.control import Control
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
@@ -51,8 +52,10 @@ def _new_solver(problem: Problem, control: Control, settings: Settings) -> Solve
     has_light = gains_from_light(problem, control, settings.plan(problem.is_least_squares))
     work = work_of(problem)
     if settings.search is not None:
-        # A search takes thousands of Jacobians, and its fit from the start is seldom an easy one.
-        has_light, work = False, math.inf
+        # The fit from a start that the user gave is seen through, and is seldom an easy one.
+        has_light = has_light and not has_start(settings.search)
+        # A search takes thousands of Jacobians, however small they are.
+        work = max(work, LEAST_WORTH_OPTIMISING + 1)
     return Solver(solve_flat, has_light, work, repr(settings))
 
 

@@ -16,7 +16,10 @@ XLA_VERSION = tuple(int(part) for part in jaxlib.version.__version__.split(".")[
 IS_TESTED = XLA_VERSION < (0, 13)
 # Optimising takes about half of the time to compile a solver. Where the Jacobians of a call take no
 # more operations than this it saves under a millisecond, and so needs a thousand calls to pay.
-_LEAST_WORTH_OPTIMISING = 2**17
+LEAST_WORTH_OPTIMISING = 2**17
+# Up to this many, the dearest passes are left out. That saves a quarter of the time to compile a
+# search, which then runs as fast.
+_LEAST_WORTH_EVERY_PASS = 2**20
 # This version still has XLA's older code generator, which takes half as long as the newer.
 _WITH_TWO_GENERATORS = (0, 10)
 
@@ -27,12 +30,15 @@ is_optimising = contextvars.ContextVar("is_optimising", default=True)
 def jit_for(work: float, function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit(function)`, for calls from outside any other `jit` that do this much work."""
     # XLA refuses an option that it does not know, so an untested version is given none.
-    if work > _LEAST_WORTH_OPTIMISING or not IS_TESTED or jax.default_backend() != "cpu":
+    if work > _LEAST_WORTH_EVERY_PASS or not IS_TESTED or jax.default_backend() != "cpu":
         return jax.jit(function)
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 0,
         "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     }
+    if work > LEAST_WORTH_OPTIMISING:
+        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
+        return jax.jit(function, compiler_options=options)
     if XLA_VERSION == _WITH_TWO_GENERATORS:
         options["xla_cpu_use_fusion_emitters"] = False
     jitted = jax.jit(function, compiler_options=options)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlsq._arrays import choose, epsilon, finite_or_zero, positive_or_one, while_loop
 from jaxlsq._linalg.decompose import eigenvectors, singular_vectors
-from jaxlsq._linalg.dense import add_diagonal, diagonal, gram_floor, rank_tolerance, rescaled
+from jaxlsq._linalg.dense import add_diagonal, diagonal, gram_floor, rescaled
 
 Sums = tuple[Array, Array, Array]
 

@@ -1,5 +1,6 @@
 """Solving for a parameter at its site, so that its term there has a plausible size."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlsq._search.chance import Chance, log_between
+from jaxlsq._search.chance import Chance, between, log_between
 from jaxlsq._search.roles import Role, Site
 from jaxlsq._search.scales import Scales
 from jaxlsq._tracing.formulas import Node, value_of
@@ -43,7 +44,7 @@ def balanced(
             # The phase changes sign with the frequency, and by half a turn with the amplitude.
             angle *= jnp.where((value < 0) ^ (chance.row < 0.5), -1, 1)
             angle += jnp.where(chance.other_row < 0.5, np.pi, 0)
-            target = np.pi * (2 * chance.size - 1)
+            target = np.pi * (2 * chance.size - 1) * wildness
         else:
             # Half of the draws are spread evenly up to Nyquist's limit, and half by ratio.
             by_ratio = log_between(1, np.pi * resolution, 2 * chance.size - 1)
@@ -79,11 +80,14 @@ def _term_at_two_values(site: Site, values: list[Any], scales: Scales, chance: C
     dtype, is_change = chance.row.dtype, site.role in (Role.SCALE, Role.FREQUENCY)
     data = _at(scales, jnp.stack([chance.row, chance.other_row][: 1 + is_change]))
     if site.role == Role.FREQUENCY:
-        data = lambda node: scales.ends[:, scales.rows[node], None]
-    both = np.array([0, 1] if site.term.exponential else [1, np.e], dtype)[:, None, None]
+        # The middle tells where the ends agree, as those of x² may.
+        shares = np.array([[0], [1], [0.5]], dtype)
+        low, high = scales.ends
+        data = lambda node: between(low[scales.rows[node]], high[scales.rows[node]], shares)
+    both = np.array([0, 1] if site.term.exponential else [1, math.e], dtype)[:, None, None]
     given = [both if place == site.place else value for place, value in enumerate(values)]
     sizes = value_of(site.term.node, given, data).astype(dtype)
-    return sizes[:, 1] - sizes[:, 0] if is_change else sizes[:, 0]
+    return jnp.max(abs(sizes[:, 1:] - sizes[:, :1]), axis=1) if is_change else sizes[:, 0]
 
 
 def _at(scales: Scales, shares: Array) -> Callable[[Node], Array]:

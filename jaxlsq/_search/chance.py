@@ -57,7 +57,7 @@ def _share(bits: Array, dtype: Any) -> Array:
     return ((bits >> 9).astype(np.int32).astype(dtype) + 0.5) / 2**23
 
 
-def between(low: Any, high: Any, share: Array) -> Array:
+def between(low: Any, high: Any, share: Any) -> Array:
     return low + (high - low) * share
 
 
@@ -66,5 +66,5 @@ def log_between(low: Any, high: Any, share: Array) -> Array:
     return jnp.exp(between(log(low), log(high), share))
 
 
-def one_of(count: int, share: Array) -> Array:
+def one_of(count: Any, share: Array) -> Array:
     return (share * count).astype(np.int32)

@@ -41,7 +41,7 @@ class Drawer:
 
     def __init__(self, problem: Problem, search: Search, start: Array) -> None:
         self.start, count = start, len(problem.parameters)
-        self.hints = problem.unknowns(np.array(getattr(search, "roles", ()) or [None] * count))
+        self.is_given = problem.unknowns(np.array(getattr(search, "given", ()) or [False] * count))
         self.linear = np.asarray(problem.linear)
         self.drawn = ~self.linear
         # The unknowns keep their places in the formulas, and the fixed parameters follow them.
@@ -50,19 +50,21 @@ class Drawer:
         self.fixed = [problem.parameters[place] for place in fixed]
         formulas = Formulas(problem.fun.program, problem.layout, np.argsort([*unknowns, *fixed]))
 
-        hinted = self.hints.astype(bool) & self.drawn
-        known = frozenset([*np.flatnonzero(hinted).tolist(), *range(len(start), count)])
+        known = frozenset(
+            [*np.flatnonzero(self.is_given & self.drawn).tolist(), *range(len(start), count)]
+        )
         self.sites = roles.find_sites(formulas.nodes, np.flatnonzero(self.drawn).tolist(), known)
-        self.is_blind = self.drawn & ~self.flags(*Role) & (self.hints != "given")
+        self.is_blind = self.drawn & ~self.flags(*Role) & ~self.is_given
         self.kin = roles.kinship(self.sites, self.drawn)
         self.alike = roles.like_components(self.sites, self.kin)
 
         length = lambda node: formulas.graph.types[node.detail[0]].size * node.degree
         given = sorted(formulas.given, key=length, reverse=True)[:_MOST_ARRAYS]
-        self._given = given if self.is_blind.any() else []
+        self._arrays = given if self.is_blind.any() else []
         terms = [node for site in self.sites for node in (site.term.node, site.other) if node]
-        arrays = dict.fromkeys(itertools.chain(self._given, *(node.data for node in terms)))
+        arrays = dict.fromkeys(itertools.chain(self._arrays, *(node.data for node in terms)))
         self.scales = Scales(problem, formulas.graph, list(arrays))
+        self.priors = _prior_ranges(problem)
         self.is_confined = problem.fun.program.calls_out
         self.box = self._confined(problem.box) if self.is_confined else problem.box
 
@@ -85,19 +87,15 @@ class Drawer:
         return sum(self.scales.resolution[self.scales.rows[array]] / 2 for array in arrays)
 
     def candidates(self, move: Move, chance: Chance) -> tuple[Array, Array]:
-        """Candidates as rows, and how far each is from the form that a person would expect."""
+        """Candidates as rows, and how many of each one's angles are larger than they need be."""
         parent, start = move.parent[:, None], self.start[:, None]
         box = self.box and Box(*(side[:, None] for side in self.box))
         sign = jnp.where((start < 0) ^ (chance.sign > _SAME_SIGN), -1, 1).astype(parent.dtype)
         if box is not None:
             sign = jnp.where(box.lower >= 0, 1, jnp.where(box.upper <= 0, -1, sign))
         way = jnp.where(move.is_local, log_between(0.01, 1, chance.reach), 1)
-        toward = lambda value, at=...: jnp.where(
-            way[at] < 1, between(parent[at], value, way[at]), value
-        )
-        plain = jnp.where(
-            move.redrawn[:, None], toward(self._without_sites(move, sign, box, chance)), parent
-        )
+        plain = _toward(parent, self._without_sites(move, sign, box, chance), way)
+        plain = jnp.where(move.redrawn[:, None], plain, parent)
         mirrored, touched = self._mirrored(parent, chance)
         plain = lax.optimization_barrier(jnp.where(move.is_tidying, mirrored, plain))
         values, excess = [*plain, *self.fixed], jnp.zeros_like(plain[0])
@@ -105,25 +103,29 @@ class Drawer:
             place, is_angle = site.place, site.role in (Role.PHASE, Role.FREQUENCY)
             own = Chance(*(rows[place] for rows in chance))
             value, is_large = balanced(site, values, sign[place], move.is_tidying, self.scales, own)
-            wanted = move.redrawn[place] & (own.source < 1 - _NEAR)
+            wanted = move.redrawn[place] & (own.source < 1 - _NEAR) & ~self._by_prior(chance)[place]
             wanted = jnp.where(move.is_tidying, touched[place] & is_angle, wanted)
             wanted &= jnp.isfinite(value) & (value != 0)
             if box is not None:
                 wanted &= (box.lower[place] <= value) & (value <= box.upper[place])
-            value = jnp.where(wanted, toward(value, place), values[place])
+                wanted &= ~_by_bounds(box, chance)[place] | move.is_tidying
+            value = jnp.where(wanted, _toward(parent[place], value, way[place]), values[place])
             values[place], excess = lax.optimization_barrier((value, excess + (is_large & ~wanted)))
         return clip(self.box, jnp.stack(values[: len(parent)], axis=1)), excess
 
     def _without_sites(self, move: Move, sign: Array, box: Box | None, chance: Chance) -> Array:
         """Draws from the parent, the bounds and the scales of the data alone."""
-        parent, is_given = move.parent[:, None], (self.hints == "given")[:, None]
+        parent, is_given = move.parent[:, None], self.is_given[:, None]
         value = parent * jnp.exp(between(-3, 3, chance.size) * chance.row)
         is_near = (chance.source > 1 - _NEAR) | is_given
         if self.is_blind.any():
-            hints = np.where(self.is_blind, self.hints, None)
-            blind = self.scales.blind(hints, len(self._given), sign, chance)
+            blind = self.scales.blind(len(self._arrays), sign, chance)
             value = jnp.where(self.is_blind[:, None] & ~is_near & jnp.isfinite(blind), blind, value)
         value = jnp.where(is_given & move.is_fresh, parent, value)
+        if self.priors is not None:
+            is_near |= (by_prior := self._by_prior(chance))
+            low, high = (side[:, None] for side in self.priors)
+            value = jnp.where(by_prior, between(low, high, (chance.size + chance.row) / 2), value)
         if box is None:
             return value
         by_ratio = sign * log_between(abs(box.lower), abs(box.upper), chance.size)
@@ -132,8 +134,15 @@ class Drawer:
         beyond = jnp.where(value < box.lower, box.lower + abs(value), box.upper - abs(value))
         is_inside = (box.lower <= value) & (value <= box.upper)
         # A parameter with a site comes here when that has put it outside the bounds.
-        is_kept = is_inside & (is_near | self.is_blind[:, None] | ~jnp.isfinite(within))
+        is_kept = is_near | (self.is_blind[:, None] & ~_by_bounds(box, chance))
+        is_kept = is_inside & (is_kept | ~jnp.isfinite(within))
         return jnp.where(is_kept, value, jnp.where(jnp.isfinite(within), within, beyond))
+
+    def _by_prior(self, chance: Chance) -> Any:
+        """Flags the draws that come from a prior: half, of a parameter that has one."""
+        if self.priors is None:
+            return np.zeros(chance.source.shape, bool)
+        return jnp.isfinite(self.priors.upper)[:, None] & (chance.source > 0.5)
 
     def _mirrored(self, parent: Array, chance: Chance) -> tuple[Array, Array]:
         """The point with two like components exchanged, or with the signs of the start in one."""
@@ -165,3 +174,22 @@ class Drawer:
         for (first, *_), (second, *_) in self._neighbours():
             total += (x[:, first] > x[:, second]) != (self.start[first] > self.start[second])
         return total
+
+
+def _toward(parent: Array, value: Array, way: Array) -> Array:
+    # Going the whole way by a sum would lose a value that is far smaller than the parent.
+    return jnp.where(way < 1, between(parent, value, way), value)
+
+
+def _by_bounds(box: Box, chance: Chance) -> Array:
+    """Flags the draws that come from the bounds: a quarter, of a parameter that has two."""
+    return jnp.isfinite(box.upper - box.lower) & (abs(chance.source - 0.5) < 1 / 8)
+
+
+def _prior_ranges(problem: Problem) -> Box | None:
+    """Three deviations to either side of each prior's mean. Not finite where there is no prior."""
+    if (priors := problem.priors) is None:
+        return None
+    blank, places = jnp.full_like(problem.parameters, np.inf), np.array(priors.places)
+    ends = (priors.mean + side * priors.deviation for side in (-3, 3))
+    return Box(*(problem.unknowns(blank.at[places].set(end)) for end in ends))

@@ -153,9 +153,9 @@ class Exploration:
         sources, odds = _variations(drawer)
         # The variations that copy a component come last, and are for local moves.
         choice = one_of(jnp.where(is_local, len(odds), max(self.size, 1)), chance[3])
-        odds = take(jnp.asarray(odds, chance.dtype), choice)
+        own_odds = take(jnp.asarray(odds, chance.dtype), choice)
         parent = parent[take(jnp.asarray(sources), choice)] if drawer.alike else parent
-        redrawn = (is_fresh | (chance[5 : 5 + size] < odds)) & drawer.drawn
+        redrawn = (is_fresh | (chance[5 : 5 + size] < own_odds)) & drawer.drawn
         parent = jnp.where(is_fresh, drawer.start, parent)
         return lax.optimization_barrier(
             Move(parent, redrawn, is_fresh, is_local, is_bold, is_tidying)

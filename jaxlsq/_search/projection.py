@@ -1,6 +1,7 @@
 """Scoring a candidate, with its linear parameters solved for."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,13 +33,13 @@ def projected(problem: Problem, linear: np.ndarray, x: Array) -> tuple[Array, Ar
     parts = (dataclasses.replace(t, function=lambda part, t=t: t(whole(part))) for t in terms)  # type: ignore[misc]
     objective = Objective(tuple(parts))
 
-    def solve(part: Array, _: None = None) -> tuple[Array, Array]:
+    def solve(part: Array, _: Any = None) -> tuple[Array, Array]:
         cost, gradient, gram, _ = objective.sums(part, gram=True)
         assert gram is not None
         # This much of a ridge gives equal columns equal shares, and a column of zeros none.
         matrix = add_diagonal(gram, positive_or_one(32 * epsilon(x) * diagonal(gram)))
 
-        def step(free: Array | None, held: Array | None) -> tuple[Array, Array]:
+        def step(free: Any, held: Array | None) -> tuple[Array, Array]:
             right = (
                 -gradient if held is None else jnp.where(free, -gradient - times(matrix, held), 0)
             )

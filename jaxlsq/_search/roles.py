@@ -19,6 +19,7 @@ _POWERS = frozenset(
     "stop_gradient".split()
 )
 _SUMS = frozenset({"add", "sub", "complex"})
+_AFFINE = _SUMS | {"convert_element_type", "div", "mul", "neg"}
 _CHOICES = frozenset({"max", "min", "select_n"})
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "max", "min", "atan2"})
 _PERIODIC = frozenset({"sin", "cos", "tan"})
@@ -64,9 +65,11 @@ def find_sites(nodes: Sequence[Node], wanted: Sequence[int], known: frozenset[in
     """A site for as many of the `wanted` parameters as have one, in the order in which to draw."""
     found: list[Site] = []
     in_exp = {node.operands[-1] for node in nodes if _is_exponential(node)}
+    shaping = _more_than_angles(nodes)
+    is_usable = lambda site: site.role != Role.PHASE or site.place not in shaping
     while waiting := [place for place in wanted if place not in known]:
-        options = (_sites(nodes, place, known, in_exp) for place in waiting)
-        best = [min(each, key=lambda site: site.role) for each in map(list, options) if each]
+        options = ([*filter(is_usable, _sites(nodes, p, known, in_exp))] for p in waiting)
+        best = [min(each, key=lambda site: site.role) for each in options if each]
         first = min((site.role for site in best), default=None)
         found += (ready := [site for site in best if site.role == first])
         # A parameter with no site is drawn blindly, which may open a site for another.
@@ -93,6 +96,8 @@ def _sites(
 
 
 def _role_in_sum(node: Node, term: Term, other: Node, in_exp: bool) -> Role | None:
+    if other.name == "opaque":
+        return None
     # A clip, or a test of the sign, guards the arithmetic and says nothing of sizes.
     if other.name == "constant" and (node.name in _CHOICES or other.detail == 0):
         return None
@@ -100,13 +105,12 @@ def _role_in_sum(node: Node, term: Term, other: Node, in_exp: bool) -> Role | No
         return Role.COEFFICIENT
     if other.arrays:
         return Role.OFFSET if in_exp else Role.POSITION
-    return Role.COEFFICIENT if term.exponential and term.node.depth > 3 else Role.NUMBER
+    return Role.NUMBER
 
 
 def _role_in_function(node: Node, side: int, term: Term) -> Role | None:
     has_data = bool(term.node.arrays)
-    is_complex = node.detail.result_types[0].dtype.kind == "c"
-    if node.name in _PERIODIC or (node.name == "exp" and is_complex):
+    if _is_periodic(node):
         return Role.FREQUENCY if has_data else Role.PHASE
     if _is_exponential(node):
         return Role.SCALE if has_data else Role.LOGARITHM
@@ -115,6 +119,22 @@ def _role_in_function(node: Node, side: int, term: Term) -> Role | None:
     if node.name in _SATURATING:
         return Role.SCALE if has_data else Role.NUMBER
     return Role.LOG_SCALE if node.name == "log" and has_data else None
+
+
+def _is_periodic(node: Node) -> bool:
+    is_complex = node.detail.result_types[0].dtype.kind == "c"
+    return node.name in _PERIODIC or (node.name == "exp" and is_complex)
+
+
+def _more_than_angles(nodes: Sequence[Node]) -> set[int]:
+    """The parameters that shape something besides a wave, as the centre of its envelope does."""
+    outside: dict[Node, frozenset[int]] = {}
+    found: set[int] = set()
+    for node in nodes:
+        read = frozenset().union(*(outside.get(each, each.parameters) for each in node.operands))
+        outside[node] = frozenset() if _is_periodic(node) else read
+        found |= set() if node.name in _AFFINE else outside[node]
+    return found
 
 
 def _is_exponential(node: Node) -> bool:

@@ -60,16 +60,13 @@ class Scales:
         )
         return between(entry(below), entry(below + (place > 0)), place - below)
 
-    def blind(self, hints: np.ndarray, arrays: int, sign: Array, chance: Chance) -> Array:
-        """Draws of each parameter's hinted kind from the first array, or of any from any."""
-        shares = np.array([[name == h if h else _BLIND[name] for name in _BLIND] for h in hints])
-        limits = np.cumsum(shares, axis=1, dtype=sign.dtype).T[:-1, :, None]
+    def blind(self, arrays: int, sign: Array, chance: Chance) -> Array:
+        """Draws of any kind from any of the first `arrays`."""
+        limits = np.cumsum(list(_BLIND.values()))[:-1].tolist()
         kind = sum((chance.kind > limit).astype(np.int32) for limit in limits)
         # The lower digits of a uniform number are as good as another.
         spare = [chance.other_row * 16**digit % 1 for digit in range(4)]
-        first, second = (
-            one_of(arrays, share) * ~hints.astype(bool)[:, None] for share in spare[:2]
-        )
+        first, second = one_of(arrays, spare[0]), one_of(arrays, spare[1])
         (low, high), resolution = self.ends[:, first], self.resolution[first]
         sizes = jnp.where(high > low, high - low, high), self.sample(second, chance.row)
         span, level = (jnp.log(jnp.where(abs(size) > 0, abs(size), 1)) for size in sizes)

@@ -1,25 +1,34 @@
 """A searched fit: the trials and then the finalists, each a start for the one solver."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxlsq._arrays import vary_like, while_loop
+from jaxlsq._arrays import first_match, vary_like, while_loop
 from jaxlsq._driver.answer import Answer, Plan, answer
-from jaxlsq._linalg.box import clip
-from jaxlsq._linalg.dense import add_diagonal, diagonal, solve_positive
+from jaxlsq._linalg.box import Box, clip
 from jaxlsq._problem.problem import Problem
 from jaxlsq._search.draws import Drawer
 from jaxlsq._search.explore import Exploration, Log
 from jaxlsq._search.finalists import Finals, Results
-from jaxlsq._search.settings import Search
+from jaxlsq._search.settings import Search, has_start
+from jaxlsq._solver import levenberg_marquardt
 from jaxlsq._solver.control import Control
+from jaxlsq._solver.convergence import default_tolerance
+from jaxlsq._solver.status import Phase, Status
 
-# The most iterations of a trial's descent.
-_ITERATIONS = 25
+# A trial's descent has by then shown where it is going. If that is far, a finalist goes on.
+_ITERATIONS = 30
+_RULE = levenberg_marquardt.rule(levenberg_marquardt.LevenbergMarquardt())
+
+# From a start, and the cost at which it is not worth examining, to the answer. A trial never is.
+Solve = Callable[[Array, Array], Answer]
 
 
 def searched(
@@ -32,70 +41,75 @@ def searched(
 ) -> Answer:
     """The best answer, with a report on the search. The trials see the `thinned` problem."""
     assert control.seed is not None
+    start = vary_like(problem, clip(problem.box, problem.start))
     sample = thinned(problem)
-    sample = dataclasses.replace(sample, weights=sample.weights.prepared())
-    drawer = Drawer(sample, search, vary_like(problem, clip(problem.box, problem.start)))
-    trials, finals = (
-        Exploration(sample, drawer, search.effort, control.seed),
-        Finals(problem, drawer, getattr(search, "has_start", True)),
-    )
+    drawer = Drawer(sample, search, start)
+    trials = Exploration(_prepared(sample, start), drawer, search.effort, control.seed)
+    finals = Finals(problem, drawer, has_start(search))
+    afterwards, plan = plan.afterwards, plan._replace(around=None, afterwards=None)
 
-    def run_trial(log: Log) -> Log:
-        x, log = trials.propose(log)
-        return trials.record(log, *_descend(sample, drawer, x))
+    solve, log = _solver(problem, control, plan), vary_like(problem, trials.begin())
+    results = finals.begin(log, jax.eval_shape(solve, start, start[0]))
+    is_watched = control.verbose or control.history_rows
+    if sample is problem and plan.rule == _RULE and not (is_watched or drawer.is_confined):
+        # One loop takes both kinds of start, so that the solver is compiled once.
+        log, results = _run(trials, finals, solve, log, results)
+    else:
+        if drawer.is_confined and drawer.box is not None:
+            sample = dataclasses.replace(sample, bounds=Box(*map(sample.expand, drawer.box)))
+        quiet = dataclasses.replace(control, verbose=False, history_rows=0)
+        descend = _solver(sample, quiet, plan._replace(rule=_RULE, light=True))
+        log, _ = _run(trials, None, descend, log, None)
+        log, results = _run(None, finals, solve, log, results)
+    best = finals.best(log, results, known_noise)
+    if plan.light:
+        answers, hopeless = results.answers, finals.hopeless(log, results)
+        is_pending = jnp.any((answers.status < 0) & (answers.cost < hopeless))
+        best = best._replace(status=first_match([(is_pending, Phase.SURVEYING)], best.status))
+    return best._replace(extra=afterwards and afterwards(_prepared(problem, start), best))
 
+
+def _prepared(problem: Problem, x: Array) -> Problem:
+    problem = dataclasses.replace(problem, weights=problem.weights.prepared())
+    return problem.without_masked_nans(x)
+
+
+def _solver(problem: Problem, control: Control, plan: Plan) -> Solve:
     @jax.jit
-    def solve(x: Array) -> Answer:
-        moved = dataclasses.replace(problem, parameters=problem.expand(x))
-        return answer(moved, control, plan._replace(around=None))
-
-    def run_final(results: Results) -> Results:
-        x, results = finals.propose(log, results)
-        return finals.record(results, solve(x))
-
-    log = while_loop(trials.is_running, run_trial, vary_like(problem, trials.begin()))
-    results = vary_like(problem, finals.begin(log, jax.eval_shape(solve, drawer.start)))
-    results = while_loop(lambda results: finals.is_running(log, results), run_final, results)
-    return finals.best(log, results, known_noise)
-
-
-def _descend(problem: Problem, drawer: Drawer, x: Array) -> tuple[Array, Array, Array]:
-    """A short descent: the point, its cost, and the least pivot of the scaled JᵀJ."""
-    objective = dataclasses.replace(problem.objective, box=drawer.box)
-
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, x, cost, gradient, gram, damping, count, _ = state
-        new = objective.sums(trial, gram=True)
-        good = new.cost < cost
-        x, cost, gradient, gram = (
-            jnp.where(good, a, b)
-            for a, b in zip((trial, *new[:3]), (x, cost, gradient, gram), strict=True)
+    def solve(x: Array, hopeless: Array) -> Answer:
+        is_trial = hopeless == -np.inf
+        limits = dataclasses.replace(
+            control,
+            tol=jnp.where(is_trial, jnp.maximum(control.tol, default_tolerance(x)), control.tol),
+            max_iterations=jnp.where(is_trial, _ITERATIONS, control.max_iterations),
+            hopeless=hopeless,
         )
-        damping *= jnp.where(good, 0.2, 8)
-        shift = diagonal(gram) * jnp.where(drawer.linear, 1e-13, damping)
-        move = solve_positive(add_diagonal(gram, jnp.where(shift > 0, shift, 1)), -gradient)[0]
-        more = -jnp.sum(move * gradient) > 1e-8 * cost
-        return (
-            clip(drawer.box, jnp.where(more, x + move, x)),
-            x,
-            cost,
-            gradient,
-            gram,
-            damping,
-            count + 1,
-            more,
+        return answer(dataclasses.replace(problem, parameters=problem.expand(x)), limits, plan)
+
+    return solve
+
+
+def _run(trials: Any, finals: Any, solve: Solve, log: Log, results: Any) -> tuple[Log, Results]:
+    """Go through the trials and then the finalists. Either may be None."""
+
+    def take_turn(state: tuple[Log, Results]) -> tuple[Log, Results]:
+        log, results = state
+        choose = lambda *branches: branches[trials is None]()
+        if trials and finals:
+            choose = functools.partial(lax.cond, trials.is_running(log))
+        x, log, hopeless = choose(
+            lambda: (*trials.propose(log), jnp.full_like(log.norm, -np.inf)),
+            lambda: (finals.propose(log, results), log, finals.hopeless(log, results)),
+        )
+        found = solve(x, hopeless)
+        outcome = found.x, found.cost, found.status == Status.CONVERGED
+        return choose(
+            lambda: (trials.record(log, *outcome), results),
+            lambda: (log, finals.record(log, results, found)),
         )
 
-    zero = jnp.zeros((), x.dtype)
-    state = (
-        x,
-        x,
-        zero + float("inf"),
-        0 * x,
-        jnp.outer(x, x),
-        zero + 0.01,
-        jnp.int32(0),
-        jnp.array(True),
-    )
-    _, x, cost, gradient, gram, *_ = while_loop(lambda s: s[7] & (s[6] < _ITERATIONS), step, state)
-    return x, cost, solve_positive(gram, gradient, written_out=False)[1] > 1e-8
+    def is_running(state: tuple[Log, Results]) -> Array:
+        # The finalists have their first turn to come for as long as the trials go on.
+        return finals.is_running(state[1]) if finals else trials.is_running(state[0])
+
+    return while_loop(is_running, take_turn, vary_like(log, (log, results)))

@@ -34,14 +34,17 @@ class Search:
 
 @dataclasses.dataclass(frozen=True)
 class Guided(Search):
-    """A search by a caller that knows more about the parameters.
+    """A search by a caller that knows more about the start.
 
     Attributes:
-        roles: For each flat parameter: "position", "width", "rate", "frequency" or "number", with
-            lengths from the first of the longest arrays; "given" where the start is a real one; or
-            None to read the role from the formula.
-        has_start: False if the start is only a form, which has no claim on ties.
+        given: For each flat parameter, whether its start is a real one, to be searched near.
+        has_start: False if the start is only a form, which has no claim on ties or on
+            being examined.
     """
 
-    roles: tuple[str | None, ...] = ()
+    given: tuple[bool, ...] = ()
     has_start: bool = True
+
+
+def has_start(search: Search) -> bool:
+    return not isinstance(search, Guided) or search.has_start

@@ -14,3 +14,5 @@ class Control:
     history_rows: int = dataclasses.field(default=0, metadata={"static": True})
     verbose: bool = dataclasses.field(default=False, metadata={"static": True})
     seed: Array | None = None  # of a search; being data, a new one needs no compile
+    # At this cost or more, a fit whose certificate fails is not examined. Its status is negative.
+    hopeless: Array | None = None

@@ -92,7 +92,9 @@ def descend(task: Task, run: Run, orders: Orders) -> Run:
         if task.is_safeguarded:
             origin = choose(run.trial.corrections > 0, (trial, model), origin)
         propose = lambda: _propose(task, run, *origin, orders.pinned, surveying, is_hard)
-        stay = lambda: vary_like(task.start, (Trial.at(run.point.x), run.step, run.damping, ~needs_step))
+        stay = lambda: vary_like(
+            task.start, (Trial.at(run.point.x), run.step, run.damping, ~needs_step)
+        )
         following, step, damping, is_undamped = lax.cond(needs_step, propose, stay)
         run = run._replace(trial=following, step=step, damping=damping)
         run = reported(task, before, run, damping.value)
@@ -127,7 +129,9 @@ def gain_ratio(task: Task, old: Point, new: Point, trial: Trial) -> Array:
     gain = jnp.where(mismatch <= noise, by_slopes, direct)
     # Near a removable singularity, such as 0/0, slopes turn to noise before the cost does. A short
     # step on which the two disagree has gone where the noise would be fitted.
-    is_noise = (trial.predicted < _SHORT * jnp.abs(old.cost)) & (mismatch > noise + 2 * trial.predicted)
+    is_noise = (trial.predicted < _SHORT * jnp.abs(old.cost)) & (
+        mismatch > noise + 2 * trial.predicted
+    )
     # A corrected step has followed a curve, so it is doubted only if it gains too much.
     is_noise &= (trial.corrections == 0) | (gain > 2 * trial.predicted)
     return jnp.where(new.usable & (trial.predicted > 0) & ~is_noise, gain / trial.predicted, -1)

@@ -57,9 +57,7 @@ def orders_for(task: Task, run: Run, state: Examination) -> Orders:
         # Each survey that only hands back Newton's step lengthens the wait for the next.
         least_steps=jnp.where(state.count > 0, 2 ** jnp.minimum(state.count, 6) - 1, 0),
         pinned=state.sweep.pinned(state.point.x, state.finding) & (run.status == Phase.PROBING),
-        most_steps=jnp.where(
-            state.sweep.line > Line.NOISE, _PROBE_STEPS * adjusts, 0
-        ),
+        most_steps=jnp.where(state.sweep.line > Line.NOISE, _PROBE_STEPS * adjusts, 0),
         level=state.point.cost,
         margin=material(task, run._replace(point=state.point)) / 2,
     )
@@ -170,7 +168,9 @@ def sent_on(task: Task, run: Run, state: Examination, has_probed: Array) -> Run:
     is_probing, new = run.status == Phase.PROBING, begin(task)
     trial = choose(is_probing, Trial.at(state.sweep.position(x, state.finding, box)), run.trial)
     # A probe is near the floor of its valley, and needs little damping.
-    damping = new.damping._replace(value=jnp.where(is_probing, epsilon(x) ** 0.5, new.damping.value))
+    damping = new.damping._replace(
+        value=jnp.where(is_probing, epsilon(x) ** 0.5, new.damping.value)
+    )
     fresh = run._replace(damping=damping, kinks=new.kinks, idle=new.idle, mark=new.mark)
     return choose(is_probing | has_probed, fresh, run)._replace(trial=trial)
 

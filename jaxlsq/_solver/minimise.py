@@ -49,7 +49,12 @@ def minimise(task: Task, wanted: Array | bool = True, enough: Array | None = Non
         return _in_rounds(task, wanted, enough)
     # A group would wait long for its few hard fits, so those are made again, one by one.
     first = _in_rounds(dataclasses.replace(task, light=True), wanted, enough)
-    return when(first.status < 0, lambda _: each_fit(lambda: _in_rounds(task, True, enough)), first)
+    again = lambda _: each_fit(lambda: _in_rounds(task, True, enough))
+    return when((first.status < 0) & _has_hope(task, first.cost), again, first)
+
+
+def _has_hope(task: Task, cost: Array) -> Array | bool:
+    return task.control.hopeless is None or cost < task.control.hopeless
 
 
 def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimum:
@@ -78,7 +83,8 @@ def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimu
 
         is_rare = (phase == Phase.SURVEYING) | (phase == Phase.PROBING)
         # A final status leaves one more round, which evaluates the answer.
-        return _Round(*when(is_rare, examine, (run, examined)), second, phase < 0)
+        going = (phase < 0) & ((run.status != Phase.SURVEYING) | _has_hope(task, run.point.cost))
+        return _Round(*when(is_rare, examine, (run, examined)), second, going)
 
     run, x = begin(task), task.start
     if task.rule.optimiser is not None:

@@ -52,9 +52,7 @@ def step(
 
     def again(state: tuple[Step, Damping]) -> tuple[Step, Damping]:
         found, (value, *_) = state
-        raised = jnp.maximum(
-            10 * value, 32 * epsilon(value)
-        )
+        raised = jnp.maximum(10 * value, 32 * epsilon(value))
         return attempt(damping._replace(value=jnp.where(found.quality == 0, raised, value)))
 
     is_indefinite = lambda state: (

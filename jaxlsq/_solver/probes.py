@@ -55,7 +55,17 @@ class Sweep(NamedTuple):
     def planned(cls, point: Point, finding: Finding, axes: Array, noise: Array) -> "Sweep":
         line = jnp.where(noise, Line.NOISE, Line.STRAIGHT).astype(jnp.int32)
         evidence, no = Evidence.none(point.x), jnp.zeros_like(axes)
-        return cls(line, jnp.int32(0), jnp.int32(-1), 0 * point.cost, no, axes, evidence, point.x, point.cost)
+        return cls(
+            line,
+            jnp.int32(0),
+            jnp.int32(-1),
+            0 * point.cost,
+            no,
+            axes,
+            evidence,
+            point.x,
+            point.cost,
+        )
 
     def position(self, x: Array, finding: Finding, box: Box | None) -> Array:
         """The probe to visit now, on a line through x."""
@@ -99,7 +109,9 @@ class Sweep(NamedTuple):
         (material, rounding, wall), seen = margins, self.evidence
         rise = jnp.where(probe.usable, probe.cost - point.cost, jnp.nan)
         is_sample = self.line == Line.NOISE
-        samples = jnp.where(is_sample & (jnp.arange(NOISE_SAMPLES + 1) == self.probe + 1), rise, seen.samples)
+        samples = jnp.where(
+            is_sample & (jnp.arange(NOISE_SAMPLES + 1) == self.probe + 1), rise, seen.samples
+        )
         noise = jnp.where(is_sample, _noise(samples, finding, rounding), seen.noise)
         material += noise
         margin = material + rounding
@@ -142,13 +154,15 @@ class Sweep(NamedTuple):
         sweep = sweep._replace(halvings=is_level.astype(jnp.int32) - 1, offset=0 * point.cost)
         return choose(halves, closer, sweep._next(point.x, finding, ends_side, has_found))
 
-    def _next(
-        self, x: Array, finding: Finding, ends_side: Array, has_found: Array
-    ) -> "Sweep":
+    def _next(self, x: Array, finding: Finding, ends_side: Array, has_found: Array) -> "Sweep":
         ends_side &= (self.line > Line.NOISE) & (self.probe < 2 * _RUNGS)
         skipped = jnp.where(self.probe < _RUNGS, _RUNGS, 2 * _RUNGS)
         # A parameter that is held this closely has no better value at zero or beyond.
-        is_held = (self.line >= Line.AXES) & (_RUNGS <= self.probe) & (self.probe <= _RUNGS + _FIRST_FAR_RUNG)
+        is_held = (
+            (self.line >= Line.AXES)
+            & (_RUNGS <= self.probe)
+            & (self.probe <= _RUNGS + _FIRST_FAR_RUNG)
+        )
         probe = jnp.where(ends_side, skipped + 2 * is_held, self.probe + 1).astype(jnp.int32)
         count = jnp.where(self.line == Line.STRAIGHT, 2 * _RUNGS, 2 * _RUNGS + 2)
         ends = probe >= jnp.where(self.line == Line.NOISE, NOISE_SAMPLES, count)

@@ -89,7 +89,9 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
     is_blurred = survey.hidden > _TOLERABLE_DOUBT * jnp.abs(point.cost)
     is_known = survey.solved & ~(is_blurred & (point.residual_norm > least))
     stationary = is_known & (jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise)
-    stationary |= is_known & (survey.decrement / 2 <= convergence.material_gain(point, trail, fits) - task.noise(point))
+    stationary |= is_known & (
+        survey.decrement / 2 <= convergence.material_gain(point, trail, fits) - task.noise(point)
+    )
     # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
     stationary |= point.residual_norm <= 2 * point.residual_noise + SUM_ROUNDING * eps * extent
 
@@ -104,7 +106,8 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
         step=step,
         gain=jnp.where(is_known, survey.decrement / 2, jnp.inf),
         reach=reach,
-        noisiest=_TOLERABLE_DOUBT * convergence.height(point, trail) + (_NOISIEST_ROOT * extent) ** 2,
+        noisiest=_TOLERABLE_DOUBT * convergence.height(point, trail)
+        + (_NOISIEST_ROOT * extent) ** 2,
         arrived=is_known & convergence.has_arrived(point, trail, step, survey.decrement, tau),
         stationary=stationary,
         moving=moving,
@@ -119,8 +122,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
     )
 
 
-def conclude(task: Task, point: Point, finding: Finding, seen: Evidence
-) -> tuple[Array, Array]:
+def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tuple[Array, Array]:
     """The status of a point near which no probe was lower, and the parameters to name with it.
 
     After a success, the parameters named are those that the data do not determine.

@@ -59,7 +59,9 @@ def counted_residuals(problem: Problem) -> Array:
     return parts * jnp.sum(problem.counted, dtype=jnp.int32) + priors
 
 
-def factorise(plan: Plan, as_scipy: bool, problem: Problem, result: Answer, gram: Array | None) -> Factorisation:
+def factorise(
+    plan: Plan, as_scipy: bool, problem: Problem, result: Answer, gram: Array | None
+) -> Factorisation:
     """`gram` is the descent's last JᵀJ, which serves unless a loss has reshaped the residuals."""
     x, box = result.x, problem.box
     active = active_at(problem, result, plan._replace(schedule=None))

@@ -44,12 +44,21 @@ def linear_parameters(graph: Graph, count: int, free: np.ndarray) -> np.ndarray:
     These are amplitudes and offsets. Of two that multiply each other, the first is taken.
     """
     views, size = parameter_views(graph, count), _size(graph, count)
+    # A model of `curve_fit` gets its parameters one by one, and may gather them in an array again.
+    for step in graph.steps:
+        is_move = Trait.MOVE in step.traits and views.keys() >= {*step.inputs}
+        if is_move and step.result_types[0].size <= size:
+            views.update(
+                zip(step.outputs, moved(step, [views[v] for v in step.inputs]), strict=True)
+            )
     coupled = np.zeros((size, size), bool)  # the pairs that may have a second derivative
     # The fact of a value flags the parameters that it depends on.
     flags_of = lambda value: np.isin(np.arange(size), views[value])
 
     def view(step: Step, reads: list[Any]) -> Any:
-        return list(map(flags_of, step.outputs)) if step.inputs[0] in views else linear(step, reads)
+        return (
+            list(map(flags_of, step.outputs)) if step.outputs[0] in views else linear(step, reads)
+        )
 
     def linear(step: Step, reads: list[Any]) -> list[Any]:
         known = [flags for flags in reads if flags is not None]
@@ -73,7 +82,7 @@ def linear_parameters(graph: Graph, count: int, free: np.ndarray) -> np.ndarray:
             couple(flags, flags)
         return results
 
-    rules: Any = {Trait.VIEW: view, Trait.LINEAR: linear, Trait.BILINEAR: product, "div": quotient}
+    rules: Any = {Trait.MOVE: view, Trait.LINEAR: linear, Trait.BILINEAR: product, "div": quotient}
     forward(graph, {value: flags_of(value) for value in range(count)}, rules, nonlinear)
     chosen = np.zeros(size, bool)
     for index in np.flatnonzero(free & ~np.diagonal(coupled)):

@@ -188,6 +188,39 @@ def test_a_callback_is_called_only_within_the_bounds_or_near_the_start():
     assert "within a factor of 10" in message
 
 
+@pytest.mark.collection
+def test_it_takes_the_alias_that_a_prior_favours():
+    # Samples a unit apart cannot tell a frequency of 0.2 from one of 1.2.
+    t = np.arange(20.0)
+    fun = lambda p: p["a"] * jnp.cos(2 * np.pi * p["f"] * t) - 2 * np.cos(0.4 * np.pi * t)
+    options = {"priors": {"f": (1.2, 0.1)}, "sigma": 0.1, "search": True}
+    solution = jaxlsq.least_squares(fun, {"a": 1.0, "f": 0.2}, **options)
+    np.testing.assert_allclose([solution.x["a"], solution.x["f"]], [2, 1.2], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (peak, {"bounds": (0, 9), "history": True, "method": "newton"}),
+        (lambda p, t, y: jnp.exp(jnp.cumsum(p[0] * t)) * p[1] + p[2] - y, {"loss": "huber"}),
+        (lambda p, t, y: jnp.polyval(p, t) - y, {}),
+        (lambda p, t, y: jnp.sin(p), {"fixed": [True, False, False]}),
+    ],
+)
+def test_the_report_has_the_form_and_the_precision_of_the_start(fun, options):
+    fit = lambda *data: jaxlsq.least_squares(fun, np.ones(3, "f4"), data, search=True, **options)
+    report = jax.eval_shape(fit, T.astype("f4"), T.astype("f4")).search
+    assert report.runner_up_x.shape == (3,)
+    assert report.runner_up_x.dtype == report.runner_up_cost.dtype == np.float32
+
+
+def test_it_can_be_spread_over_devices():
+    fit = jax.vmap(lambda y: jaxlsq.least_squares(peak, np.ones(3), (T, y), search=True))
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("fits",))
+    spread = jax.shard_map(fit, mesh=mesh, in_specs=jax.P("fits"), out_specs=jax.P("fits"))
+    assert jax.eval_shape(spread, np.ones((4, len(T)))).search.hits.shape == (4,)
+
+
 @pytest.mark.oldest
 @pytest.mark.parametrize(
     ("size", "options", "error", "words"),

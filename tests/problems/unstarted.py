@@ -174,3 +174,125 @@ TUNED = {
         epidemic, np.arange(80.0), (0.3, 0.05, 1e4, 20), (0.6, 0.15, 1e5, 100), "-1,0 -1,0 0,1 0,1"
     ),
 }
+
+
+def chirp(p, t, xp):
+    return p[0] * xp.cos(p[1] * t + p[2] * t**2 + p[3])
+
+
+def stretched_decay(p, t, xp):
+    return p[0] * xp.exp(-((t / p[1]) ** p[2])) + p[3]
+
+
+def arrhenius(p, kelvin, xp):
+    return p[0] * xp.exp(-p[1] / (8.314 * kelvin))
+
+
+def fano(p, energy, xp):
+    reduced = 2 * (energy - p[1]) / p[2]
+    return p[0] * (p[3] + reduced) ** 2 / (1 + reduced**2) + p[4]
+
+
+def slit(p, x, xp):
+    return p[0] * xp.sinc((x - p[1]) / p[2]) ** 2 + p[3]
+
+
+def oral_dose(p, t, xp):
+    return p[0] * p[1] / (p[1] - p[2]) * (xp.exp(-p[2] * t) - xp.exp(-p[1] * t))
+
+
+def log_normal(p, size, xp):
+    return p[0] / size * xp.exp(-(xp.log(size / p[1]) ** 2) / (2 * p[2] ** 2))
+
+
+def two_steps(p, x, xp):
+    return p[0] * xp.tanh((x - p[1]) / p[2]) + p[3] * xp.tanh((x - p[4]) / p[5]) + p[6]
+
+
+def hinge(p, x, xp):
+    return p[0] + p[1] * x + p[2] * xp.maximum(x - p[3], 0)
+
+
+def wave_packet(p, t, xp):
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2)) * xp.cos(2 * np.pi * (t - p[1]) / p[3] + p[4])
+
+
+def inhibited_enzyme(p, substrate, xp):
+    return p[0] * substrate / (p[1] + substrate + substrate**2 / p[2])
+
+
+def variable_star(p, day, xp):
+    angle = 2 * np.pi * day / p[0]
+    return p[1] * xp.sin(angle + p[2]) + p[3] * xp.sin(2 * angle + p[4]) + p[5]
+
+
+def morse(p, r, xp):
+    return p[0] * (1 - xp.exp(-p[1] * (r - p[2]))) ** 2 + p[3]
+
+
+# These were written afterwards, and no constant was changed for them.
+UNSEEN = {
+    "chirp": Family(chirp, _GRID, (1, 10, 10, -3), (2, 60, 80, 3), "0,1 -1,0 -2,0 0,0"),
+    "stretched decay": Family(
+        stretched_decay,
+        np.geomspace(1e-3, 1e3, 200),
+        (1, 0.05, 0.3, 0.1),
+        (5, 50, 1.5, 1),
+        "0,1 1,0 0,0 0,1",
+    ),
+    "Arrhenius": Family(arrhenius, np.linspace(290, 380, 15), (1e6, 3e4), (1e12, 1e5), "0,1 1,0"),
+    "Fano line": Family(
+        fano,
+        60 + _GRID,
+        (1, 60.2, 0.02, -3, 1),
+        (2, 60.8, 0.15, 3, 2),
+        "0,1 1,0 1,0 0,0 0,1",
+    ),
+    "slit": Family(
+        slit, 0.02 * _GRID, (50, 0.005, 5e-4, 1), (200, 0.015, 3e-3, 5), "0,1 1,0 1,0 0,1"
+    ),
+    "oral dose": Family(
+        oral_dose, np.geomspace(0.25, 48, 14), (5, 0.8, 0.05), (50, 3, 0.3), "0,1 -1,0 -1,0"
+    ),
+    "log-normal": Family(
+        log_normal, 1e-8 + 2e-6 * _GRID, (1, 1e-7, 0.15), (9, 1e-6, 0.6), "1,1 1,0 0,0"
+    ),
+    "two steps": Family(
+        two_steps,
+        300 + 500 * _GRID,
+        (-2, 350, 5, 1, 570, 5, 5),
+        (-1, 530, 30, 3, 750, 30, 9),
+        "0,1 1,0 1,0 " * 2 + "0,1",
+    ),
+    "hinge": Family(
+        hinge,
+        1900 + 120 * _GRID,
+        (-5, -0.01, 0.02, 1920),
+        (5, 0.01, 0.1, 2000),
+        "0,1 -1,1 -1,1 1,0",
+    ),
+    "wave packet": Family(
+        wave_packet,
+        1e-13 * _GRID,
+        (1, 2e-14, 5e-15, 2e-15, -3),
+        (2, 8e-14, 2e-14, 8e-15, 3),
+        "0,1 1,0 1,0 1,0 0,0",
+    ),
+    "inhibited enzyme": Family(
+        inhibited_enzyme,
+        np.geomspace(1e-6, 1e-2, 20),
+        (1, 1e-5, 5e-4),
+        (9, 1e-4, 5e-3),
+        "0,1 1,0 1,0",
+    ),
+    "variable star": Family(
+        variable_star,
+        58000 + 100 * np.sort(np.random.default_rng(0).random(150)),
+        (2, 0.5, -3, 0.1, -3, 10),
+        (30, 1, 3, 0.4, 3, 15),
+        "1,0 0,1 0,0 0,1 0,0 0,1",
+    ),
+    "Morse potential": Family(
+        morse, 0.9 + 3 * _GRID, (2, 1.2, 1.1, -80), (8, 2.2, 1.4, -70), "0,1 -1,0 1,0 0,1"
+    ),
+}

@@ -24,6 +24,7 @@ def drawer_of(model, size, x=X, search=None):
     [
         (lambda p, x: p[0] * jnp.exp(-((x - p[1]) ** 2) / (2 * p[2] * p[2])), "- POSITION SCALE"),
         (lambda p, x: p[0] * jnp.cos(x / p[1] + p[2]), "- FREQUENCY PHASE"),
+        (lambda p, x: jnp.cos(x - p[0]) / jnp.cosh((x - p[0]) / p[1]), "POSITION SCALE"),
         (lambda p, x: 1 / (1 + (p[0] / x) ** p[1]), "COEFFICIENT EXPONENT"),
         (lambda p, x: jnp.exp(-jnp.exp(p[0] - p[1] * x)), "SCALE SCALE"),
         (lambda p, x: jnp.tanh(jnp.exp(p[0]) * x), "SCALE"),
@@ -58,8 +59,8 @@ def test_draws_follow_any_power_of_the_unit():
     assert np.all(follows.mean(axis=0) > 0.8)
 
 
-def test_a_model_may_say_what_its_parameters_are():
-    hidden = lambda p, x: jnp.sin(jnp.cumsum(p[0] * x + p[1]))
-    draws = fresh_draws(hidden, 2, Guided(roles=("position", "given")))(X + 500)
-    assert np.mean((501 <= draws[:, 0]) & (draws[:, 0] <= 502)) > 0.8
+def test_a_hidden_parameter_is_drawn_from_the_data_and_a_given_one_is_kept():
+    hidden = lambda p, x: jnp.sin(jnp.cumsum(p)[1] * x)
+    draws = fresh_draws(hidden, 2, Guided(given=(False, True)))(X + 500)
+    assert np.mean((501 <= draws[:, 0]) & (draws[:, 0] <= 502)) > 0.1
     np.testing.assert_array_equal(draws[:, 1], 1)

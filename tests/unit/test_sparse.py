@@ -185,7 +185,10 @@ def test_an_exported_stiff_smoother_converges_without_a_factor():
     fit = jax.jit(lambda y, stiffness: least_squares(graphs.smoother, 0 * y, (y, stiffness)))
     exported = jax.export.export(fit)(y, np.float64(1))
     for stiffness in (30.0, 1000.0):
-        found, rows = exported.call(y, np.float64(stiffness)), graphs.smoother_jacobian(1500, stiffness)
+        found, rows = (
+            exported.call(y, np.float64(stiffness)),
+            graphs.smoother_jacobian(1500, stiffness),
+        )
         assert found.success and found.iterations < 200
         assert_allclose(found.x, spsolve(rows.T @ rows, y), atol=1e-7)
 
@@ -193,7 +196,11 @@ def test_an_exported_stiff_smoother_converges_without_a_factor():
 def test_a_first_damping_that_was_asked_for_is_used():
     def first_damping(**given):
         method = LevenbergMarquardt(linear_solver="sparse", **given)
-        return Settings(method, AugmentedLagrangian(), structure=Sparsity(60, True)).plan(True).rule.first_damping
+        return (
+            Settings(method, AugmentedLagrangian(), structure=Sparsity(60, True))
+            .plan(True)
+            .rule.first_damping
+        )
 
     assert first_damping() == 1e-10
     assert first_damping(initial_damping=1e-4) == 1e-4
