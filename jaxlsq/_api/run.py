@@ -80,9 +80,9 @@ def _run(problem: Problem, control: Control, settings: Settings, light: bool) ->
         if needs_errors and settings.coverage is None and not settings.by_columns:
             factorise = functools.partial(covariance.factorise, plan, settings.as_scipy)
             plan = plan._replace(afterwards=factorise)
-        around = settings.search and functools.partial(
-            searched, settings.search, settings.known_noise, thinned
-        )
+        around = None
+        if settings.search is not None:
+            around = functools.partial(searched, settings.search, settings.known_noise, thinned)
         result = solve(problem, control, plan._replace(around=around))
         problem = gated(result.differentiable, problem)
         shaped = lambda x: problem.layout.unflatten(problem.expand(x))

@@ -104,7 +104,7 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     rule, residuals = plan.rule, problem.objective.residuals
     forward_only = residuals and residuals[0].fuses(len(start), order=2)
     if not forward_only or rule.structure is not None or rule.optimiser is not None:
-        problem = problem.without_masked_nans(start)
+        problem = problem.without_masked_nans()
     operators = problem.operators if rule.structure is not None else None
     in_groups = group_size(problem) > 1
     calls_out = any(part.program.calls_out for part in _functions(problem))

@@ -131,7 +131,7 @@ def _changes(problem: Problem, tangent: Problem, result: Answer, plan: Plan) -> 
         if (box := local.box) is not None:
             at_lower = (x == box.lower) & ((result.gradient > 0) | (x != box.upper))
             x = jnp.where(active.free, x, jnp.where(at_lower, box.lower, box.upper))
-        local = local.without_masked_nans(lax.stop_gradient(x))
+        local = local.without_masked_nans()
         values, multipliers = local.constraints(x), held
         gradient = _merit(local, plan).plain_gradient(x)
         if len(held):
@@ -199,14 +199,14 @@ def _solver(
 ) -> Callable[[Pair], Pair]:
     """Solves the linear system of the rule. It is never differentiated itself."""
     if plan.rule.structure is not None and not len(held):
-        operators = problem.without_masked_nans(x).operators
+        operators = problem.without_masked_nans().operators
         inverse = plan.rule.structure.inverse(operators, x, active.free, True)
         return lambda pair: (inverse(jnp.where(wanted, pair[0], 0)), pair[1])
     if not len(x):
         return lambda pair: pair
 
     def factorise() -> Any:
-        clean = problem.without_masked_nans(x)
+        clean = problem.without_masked_nans()
         rows, extra = active.jacobian(clean.constraints, x), jnp.zeros((len(x), len(x)), x.dtype)
         if len(held):
             extra = clean.constraints.weighted_hessian(x, held)

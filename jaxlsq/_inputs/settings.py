@@ -116,8 +116,8 @@ def choose_settings(
     _check_method_suits(problem, method)
     matrix_free = _is_matrix_free(problem, method)
     elimination = elimination_for(problem, method, matrix_free)
-    structure = elimination or choose_structure(problem, method, matrix_free)
-    structure = structure or (MatrixFree() if matrix_free else None)
+    found = elimination or choose_structure(problem, method, matrix_free)
+    structure = found or (MatrixFree() if matrix_free else None)
     statistics, chosen = read_statistics(statistics, problem)
     by_columns = chosen is not None and _is_large(problem) and not constrained
     by_columns = by_columns and problem.fun.program.modes.reverse

@@ -58,9 +58,8 @@ def _orthogonalise_rows(table: Array, width: int) -> Array:
         return is_active | (lax.rem(played, jnp.int32(rounds)) > 0)
 
     table = jnp.pad(table, ((0, size % 2), (0, 0)))
-    a, b, *_ = while_loop(
-        unfinished, play, (table[:half], table[half:], jnp.int32(0), jnp.int32(0))
-    )
+    start: tuple[Array, ...] = table[:half], table[half:], jnp.int32(0), jnp.int32(0)
+    a, b, *_ = while_loop(unfinished, play, start)
     return jnp.concatenate([a, b])[:size]
 
 

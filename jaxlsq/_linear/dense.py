@@ -1,7 +1,7 @@
 """The dense linear solver: Cholesky's method, and a factor as accurate as QR's where that fails."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,7 +34,7 @@ _LEAST_PIVOT = 128 * SUM_ROUNDING
 class Model(NamedTuple):
     matrix: Array  # A
     factor: Factor | None = None  # of J, where it has been asked for
-    has_factor: Array | None = None
+    has_factor: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

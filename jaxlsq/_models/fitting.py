@@ -97,8 +97,9 @@ def _search(options: dict[str, Any], is_given: np.ndarray, is_whole: bool) -> Se
     search = read_search(not is_whole if search is None else search)
     if search is None or is_whole:
         return search
-    roles = tuple("given" if flag else None for flag in is_given)
-    return Guided(search.effort, search.seed, roles, has_start=bool(is_given.any()))
+    return Guided(
+        search.effort, search.seed, tuple(is_given.tolist()), has_start=bool(is_given.any())
+    )
 
 
 def _misfit(value: Any, y: Any) -> Any:

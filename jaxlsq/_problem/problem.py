@@ -238,7 +238,7 @@ class Problem:
         equations = program.equations if program.is_fusable else math.inf
         return Term(function, program.modes, equations, program.is_light, program.length_of_columns)
 
-    def without_masked_nans(self, x: Array) -> "Problem":
+    def without_masked_nans(self) -> "Problem":
         """The same problem, in which a NaN under the mask cannot reach reverse mode."""
         is_exposed = self.weights.mask is not None and not self.masks_only_padding
         return dataclasses.replace(

@@ -128,7 +128,7 @@ class Solution:
 
 
 def _named_by_signs(multipliers: Multipliers) -> Any:
-    """Stored results that lack `_named` mark a parameter by a minus sign on a multiplier of zero."""
+    """Stored results that lack `_named` mark a parameter by a multiplier of minus zero."""
     minus = lambda side: np.signbit(np.real(side)) | np.signbit(np.imag(side))
     either = lambda lower, upper: minus(np.asarray(lower)) | minus(np.asarray(upper))
     return jax.tree.map(either, multipliers.lower, multipliers.upper)

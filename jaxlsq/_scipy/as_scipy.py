@@ -28,7 +28,7 @@ def weighted_residuals(problem: Problem, popt: jax.Array) -> jax.Array:
 def _jacobian(problem: Problem, popt: jax.Array) -> tuple[jax.Array, jax.Array]:
     x = problem.unknowns(problem.layout.flatten([popt], problem.start.dtype))
     with own_arithmetic():
-        return problem.without_masked_nans(x).objective.residuals[0].jacobian(x)
+        return problem.without_masked_nans().objective.residuals[0].jacobian(x)
 
 
 def details_of(problem: Problem, popt: jax.Array, with_jacobian: bool) -> dict[str, Any]:

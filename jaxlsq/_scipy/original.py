@@ -84,7 +84,8 @@ def original_of(f: Callable[..., Any], forms: Sequence[Any], start: np.ndarray) 
     Failing those it is given JAX's arrays. It may take none, as when it closes over a traced value.
     Any exception that is not about the kind of its arguments is the model's own, and is raised.
     """
-    mode, errors = bool(jax.enable_x64.value), []
+    mode = bool(jax.enable_x64.value)
+    errors: list[Exception] = []
     for x, takes_jax in [*((x, False) for x in forms), (forms[-1], True)]:
         # 64 bits come first. While a trace lives, JAX reuses its copies of the NumPy arrays that
         # the model reads, so one in 32 bits would leave them rounded.

@@ -44,7 +44,7 @@ def searched(
     start = vary_like(problem, clip(problem.box, problem.start))
     sample = thinned(problem)
     drawer = Drawer(sample, search, start)
-    trials = Exploration(_prepared(sample, start), drawer, search.effort, control.seed)
+    trials = Exploration(_prepared(sample), drawer, search.effort, control.seed)
     finals = Finals(problem, drawer, has_start(search))
     afterwards, plan = plan.afterwards, plan._replace(around=None, afterwards=None)
 
@@ -66,12 +66,12 @@ def searched(
         answers, hopeless = results.answers, finals.hopeless(log, results)
         is_pending = jnp.any((answers.status < 0) & (answers.cost < hopeless))
         best = best._replace(status=first_match([(is_pending, Phase.SURVEYING)], best.status))
-    return best._replace(extra=afterwards and afterwards(_prepared(problem, start), best))
+    return best._replace(extra=afterwards and afterwards(_prepared(problem), best, None))
 
 
-def _prepared(problem: Problem, x: Array) -> Problem:
+def _prepared(problem: Problem) -> Problem:
     problem = dataclasses.replace(problem, weights=problem.weights.prepared())
-    return problem.without_masked_nans(x)
+    return problem.without_masked_nans()
 
 
 def _solver(problem: Problem, control: Control, plan: Plan) -> Solve:

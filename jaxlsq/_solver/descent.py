@@ -110,7 +110,7 @@ def descend(task: Task, run: Run, orders: Orders) -> Run:
         # If the last step is refused, the model must be that of the point before it.
         going |= (before.status >= 0) & is_step & jnp.any(run.point.x != trial.x)
         if not task.light:
-            # A probe goes on while a step promises a fair share of what separates it from the level.
+            # A probe goes on while a step promises a fair share of its distance from the level.
             gap = jnp.maximum(jnp.abs(run.point.cost - orders.level) / 2, orders.margin)
             is_spent = is_direct & (damping.rejections == 0) & ~(following.predicted > gap)
             is_spent |= damping.rejections > 1

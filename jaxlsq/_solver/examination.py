@@ -37,7 +37,7 @@ class Examination(NamedTuple):
     finding: Finding
     iterations: Array
     is_stuck: Array  # the descent can do no more, so a sweep that finds nothing is the end
-    count: Array  # of the surveys since the last sweep; −1 before the first of all
+    surveys: Array  # since the last sweep; −1 before the first of all
     sweep: Sweep
     named: Array  # flags the parameters at fault or, after a success, those left undetermined
 
@@ -49,13 +49,13 @@ class Examination(NamedTuple):
 
 
 def orders_for(task: Task, run: Run, state: Examination) -> Orders:
-    examined = (state.count >= 0) | (run.status == Phase.SURVEYING)
+    examined = (state.surveys >= 0) | (run.status == Phase.SURVEYING)
     # Among many parameters an adjustment is too dear, and where probes stay nearby too bold.
     adjusts = not (task.is_large_scale or task.calls_out) and task.rule.descends
     return Orders(
         examined=examined,
         # Each survey that only hands back Newton's step lengthens the wait for the next.
-        least_steps=jnp.where(state.count > 0, 2 ** jnp.minimum(state.count, 6) - 1, 0),
+        least_steps=jnp.where(state.surveys > 0, 2 ** jnp.minimum(state.surveys, 6) - 1, 0),
         pinned=state.sweep.pinned(state.point.x, state.finding) & (run.status == Phase.PROBING),
         most_steps=jnp.where(state.sweep.line > Line.NOISE, _PROBE_STEPS * adjusts, 0),
         level=state.point.cost,
@@ -82,7 +82,7 @@ def after_survey(
     # Along an asymptote the gains fall too, but the steps do not.
     is_shorter = ~finding.moving | (jnp.abs(finding.step) < jnp.abs(state.finding.step) / 2)
     is_closer = (finding.gain < _CLOSER * state.finding.gain) & jnp.all(is_shorter)
-    is_closer |= state.count <= 0
+    is_closer |= state.surveys <= 0
     idle = jnp.where(is_closer, 0, run.idle)
     is_long = run.iterations - state.iterations >= LONG_DESCENT
     height = convergence.height(point, run.trail)
@@ -107,7 +107,7 @@ def after_survey(
         finding,
         run.iterations,
         is_stuck,
-        jnp.maximum(state.count, 0) + 1,
+        jnp.maximum(state.surveys, 0) + 1,
         sweep,
         state.named,
     )
@@ -155,8 +155,8 @@ def after_probe(
     last = Trial.at(move(box, point.x, finding.step), finding.gain)
     trial = choose(takes_step, last, Trial.at(jnp.where(status < 0, sweep.lowest_x, point.x)))
     run = home._replace(status=status, trial=trial)
-    count = jnp.where(is_over, 0, state.count)
-    return run, state._replace(sweep=sweep, named=named & (status >= 0), count=count)
+    surveys = jnp.where(is_over, 0, state.surveys)
+    return run, state._replace(sweep=sweep, named=named & (status >= 0), surveys=surveys)
 
 
 def sent_on(task: Task, run: Run, state: Examination, has_probed: Array) -> Run:

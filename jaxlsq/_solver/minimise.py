@@ -1,4 +1,4 @@
-"""One minimisation from start to answer: descend, examine, and go round until there is a verdict."""
+"""One minimisation: descend, examine, and go round until there is a verdict."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -75,9 +75,9 @@ def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimu
             return _Round(run, None, None, (phase < 0) & (run.status >= 0))
 
         def examine(pair: Any) -> tuple[Run, Examination]:
-            survey = lambda pair: examination.after_survey(task, *pair, second)
+            survey = lambda pair: examination.after_survey(task, pair[0], pair[1], second)
             pair = when(phase == Phase.SURVEYING, survey, pair)
-            probe = lambda pair: examination.after_probe(task, *pair, orders)
+            probe = lambda pair: examination.after_probe(task, pair[0], pair[1], orders)
             run, examined = when(phase == Phase.PROBING, probe, pair)
             return examination.sent_on(task, run, examined, phase == Phase.PROBING), examined
 

@@ -88,7 +88,7 @@ def optimise(task: Task, run: Run, wanted: Array | bool) -> Run:
 
 
 def _wide(array: Array) -> Array:
-    """optax's line searches keep their state in JAX's default dtype, and cannot mix it with another."""
+    """optax's line searches keep their state in JAX's default dtype, and cannot mix dtypes."""
     return array.astype(jnp.result_type(float, jnp.zeros(()).dtype, array.dtype))
 
 

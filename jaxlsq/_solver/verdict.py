@@ -17,11 +17,11 @@ from jaxlsq._solver.task import Task
 # At a root there is no cost against which to measure noise. An adaptive integrator or a
 # cancellation may take half of the digits there, but is not allowed more than all but six.
 _NOISIEST_ROOT = 1e-6
-# A point is no answer if rounding or noise may hide a gain of this share of the cost,
+# A point is no answer if rounding or noise may hide a gain of this share of the cost.
 _TOLERABLE_DOUBT = 0.01
 # These give three fourth differences, which is the fewest in which signs can be seen to alternate.
 NOISE_SAMPLES = 6
-# Toward a limit that the cost approaches as a low power, each of Newton's steps adds this share or more.
+# Toward a limit that the cost nears as a low power, Newton's steps add this share or more.
 _RECEDING = 0.1
 
 

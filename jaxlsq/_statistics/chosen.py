@@ -47,7 +47,7 @@ def statistics(
     places = np.full(size, len(x), np.int32)
     places[problem.unknowns(np.arange(size))] = np.arange(len(x))
     places, free = places[rows], free_for_errors(problem, fit, as_scipy=False)
-    clean, exact = problem.without_masked_nans(lax.stop_gradient(x)), problem.is_likelihood
+    clean, exact = problem.without_masked_nans(), problem.is_likelihood
 
     held, at = lax.stop_gradient((clean, x))
     operators = dataclasses.replace(held.operators, objective=_objective(held))

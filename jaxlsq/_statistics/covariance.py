@@ -206,7 +206,7 @@ def _unscaled_covariance(
     `saddle` gives the value, and the matrix made here only the derivative.
     """
     x = fit.x
-    clean = problem.without_masked_nans(lax.stop_gradient(x))
+    clean = problem.without_masked_nans()
     rows = active.jacobian(problem.constraints, x)
     if problem.is_likelihood:
         outer, inner = stacked(clean.objective.terms).modes.second or (jax.jacfwd, jax.jacfwd)

@@ -76,7 +76,9 @@ def statistics(
         return Unscaled(matrix, null, spreads, loose, rank, estimate, counted_residuals(problem))
 
     def by_dense_matrices() -> Unscaled:
-        factors = factorise(plan, as_scipy, *lax.stop_gradient((problem, fit)))
+        factors = factorise(
+            plan, as_scipy, lax.stop_gradient(problem), lax.stop_gradient(fit), None
+        )
         found = unscaled_by(problem, fit, factors, as_scipy, light=False)
         matrix, null = (part[rows][:, rows] for part in (found.matrix, found.null))
         return found._replace(matrix=matrix, null=null)
@@ -93,7 +95,7 @@ def _curvature(
     problem: Problem, x: Array, structure: Schur, as_scipy: bool
 ) -> tuple[Arrow, Tables, Array]:
     """JᵀJ or a likelihood's Hessian, and whether it has the form that was guessed."""
-    clean = problem.without_masked_nans(lax.stop_gradient(x))
+    clean = problem.without_masked_nans()
     if problem.is_likelihood:
         objective = clean.objective
     else:

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlsq._problem.problem import Problem
 
@@ -14,7 +14,7 @@ def loss_derivatives(problem: Problem, x: Array) -> tuple[Array, Array]:
     the diagonal of the Hessian is ψ′ = ρ′ + 2ρ″r²/c².
     """
     assert problem.f_scale is not None
-    weighted = problem.without_masked_nans(lax.stop_gradient(x)).weighted(x)
+    weighted = problem.without_masked_nans().weighted(x)
     z = problem.squared_lengths(weighted) / problem.f_scale**2
     along = lambda function, z: jax.jvp(function, (z,), (jnp.ones_like(z),))
     first, second = along(lambda z: along(lambda z: z * problem.loss_ratio(z), z)[1], z)

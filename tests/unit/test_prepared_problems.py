@@ -34,7 +34,7 @@ def as_solved(problem):
     """The cost, the gradient and JᵀJ as a descent gets them."""
     (term,), x = problem.objective.residuals, problem.start
     if not term.modes.forward:
-        problem = problem.without_masked_nans(x)
+        problem = problem.without_masked_nans()
     return problem.objective.sums(x, gram=True)[:3]
 
 
@@ -74,7 +74,7 @@ def test_reverse_mode_under_a_traced_mask(seed):
 
     def cost(data, start, t, y):
         problem = prepare(model, data._replace(start=start, t=t, y=y))
-        return problem.without_masked_nans(start).objective.cost(start)
+        return problem.without_masked_nans().objective.cost(start)
 
     def plain_cost(data, start, t, y):
         return model.cost(start, data._replace(t=t, y=y))
