@@ -26,7 +26,7 @@ def fit_along(
     Args:
         fit: A function that takes one position's part of each array, and returns a `Solution`, or
             any pytree of arrays and solutions. Masked entries reach it as NaN.
-        *arrays: The first of those with the most axes is the cube. `DataArray`s are lined up with
+        *arrays: The cube is the first array with the most axes. `DataArray`s are lined up with
             it by name. A plain array that is shaped like the fitted axes is shared by all the fits,
             one shaped like the map gives each a number, and any other is broadcast to the cube.
         dim: The axis to fit along, by number or by name, or a tuple of several.

@@ -67,7 +67,7 @@ name_for_export(Band)
 
 
 class _Default(float):
-    """A default that can be told from the same number, given by the user."""
+    """A default value, distinguishable from the same number passed by the user."""
 
 
 _NOT_GIVEN = _Default(1.0)
@@ -129,7 +129,7 @@ def _sigma_of_fit(stats: Statistics) -> Any:
     if not (len(ends) == 1 if is_traced(is_single) else is_single):
         warn(
             "The fit does not have one known sigma, so this prediction takes sigma=1. Give band "
-            "the sigma of the new measurement. For counts, that is the root of their expectation."
+            "the sigma of the new measurement. For counts, use the root of the expected count."
         )
     return jnp.where(is_single, ends[0], 1)
 

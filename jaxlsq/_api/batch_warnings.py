@@ -1,4 +1,4 @@
-"""The warnings that a plain call gives of its data, for a batch, whose function sees only tracers.
+"""A plain call's warnings about its data, repeated for a batch, whose function sees only tracers.
 
 Looking at every item would take as long as fitting it, so each check takes the likeliest to fail.
 """
@@ -44,7 +44,7 @@ def warn_of_values(call: Call) -> None:
 
 
 def _is_integer(dtype: object) -> bool:
-    """Unsigned words are how keys and the numbers of trials come, and they are meant to wrap."""
+    """Keys and trial numbers are unsigned integers that are meant to wrap, so skip those."""
     return getattr(dtype, "kind", "") in ("i", "u") and dtype != np.uint32
 
 

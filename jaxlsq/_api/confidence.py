@@ -64,7 +64,7 @@ def contour(
         fun: The function that was fitted. One that returns a single number is taken for a negative
             log-likelihood, as `minimize` takes it.
         solution: One fit. Use `jax.vmap` for a batch.
-        pair: The two parameters, by name or by their places among the flat parameters.
+        pair: The two parameters, by name or by index among the flattened parameters.
         args: Further arguments of `fun`, as in the fit.
         level: The probability that the region covers.
         points: The number of points, at least four.
@@ -77,7 +77,7 @@ def contour(
         are for a fit that failed.
 
     Raises:
-        ValueError: An argument is wrong, or they do not together give the solution's cost.
+        ValueError: An argument is wrong, or the arguments do not reproduce the solution's cost.
         TypeError: An argument is of the wrong kind.
     """
     if not isinstance(points, numbers.Integral) or points < EXTREMES:
@@ -229,7 +229,7 @@ def _interval(
 ) -> Intervals:
     """The last parameter of `problem` is the derived one, which `minimum` does not have yet."""
     with own_arithmetic():
-        # The last equality is the quantity less that parameter.
+        # The last equality is the quantity minus that parameter.
         x, row = jnp.pad(minimum.x, (0, 1)), int(problem.is_equality.sum()) - 1
         values, slopes = jax.lax.stop_gradient(problem).constraints.jacobian(
             jax.lax.stop_gradient(x)

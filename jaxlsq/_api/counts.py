@@ -32,8 +32,8 @@ def fit_counts(
 
     Args:
         model: `model(x, *args)` gives the expected counts: an array shaped like `counts`, or one
-            number for them all. A negative one is outside its domain, so give `bounds` to a
-            parameter, such as a background, that could make it so.
+            number for them all. A negative count is invalid, so give `bounds` to any
+            parameter, such as a background, that could produce one.
         x0: The start, as for `least_squares`.
         counts: An array of any shape, or a dict of arrays. They need not be whole numbers.
         args: Further arguments of `model`, `eq` and `ineq`.

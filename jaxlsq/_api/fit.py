@@ -62,8 +62,8 @@ def least_squares(
         fun: The residuals, written with `jax.numpy`: an array of any shape or a pytree of arrays,
             real or complex.
         x0: The start: a number, an array or a pytree. A flat list or tuple of scalars becomes one
-            vector, and integers become floats. Leaves that are not numbers pass through, and of a
-            module that has some, such as Equinox's, the floating arrays are fitted.
+            vector, and integers become floats. Leaves that are not numbers pass through. In a
+            module such as Equinox's, only the floating-point arrays are fitted.
         args: Further arguments of `fun`, `eq` and `ineq`. Arrays, floats and lists of numbers are
             data. Anything else, such as an integer, a string or a shape, is passed as it is.
         method: `"lm"`, `"gauss-newton"`, `"newton"` or `"newton-raphson"`; a settings object such
@@ -187,7 +187,7 @@ def minimize(
 
 
 def fit(fun: Callable[..., Any], x0: Any, args: Any, **options: Any) -> Solution:
-    """What the entry points share."""
+    """Check the call, solve it, and return the result in the form of `x0`."""
     problem, control, settings, partition = prepare(fun, x0, args, **options)
     return with_whole_start(finished(run(problem, control, settings)), partition, x0)
 

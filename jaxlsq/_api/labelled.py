@@ -18,7 +18,7 @@ from jaxlsq._results.columns import columns_of
 from jaxlsq._results.solution import fitted_part
 
 # Every block is run in chunks of one size, so that a worker compiles for no other. With this many
-# to a full block, filling out the last chunk of any block wastes little.
+# to a full block, padding the last chunk of any block wastes little.
 _CHUNKS_PER_BLOCK = 8
 # A chunk of this many fits hides the cost of its launch.
 _LARGEST_CHUNK = 4096
@@ -55,7 +55,7 @@ def fit_labelled(
     }
     block = _Block(fit, tuple(map(len, cores)), frozenset([*coordinates, *sizes]), options)
 
-    # Fitting at no position traces the function, which checks it and gives the columns.
+    # Fitting an empty map traces the function, which checks it and gives the columns.
     nothing = [_at_no_position(a, core, cube) for a, core in zip(arrays, cores, strict=True)]
     blank = dataclasses.replace(block, options={}).columns(*nothing, np.zeros(0, bool))
     if any(array.chunks for array in given):
@@ -83,7 +83,7 @@ def _names_of(dims: tuple[Any, ...], cube: Any) -> tuple[Hashable, ...]:
     is_axis = lambda dim: isinstance(dim, numbers.Integral) and -cube.ndim <= int(dim) < cube.ndim
     names = tuple(cube.dims[dim] if is_axis(dim) else dim for dim in dims)
     if len(set(names) & set(cube.dims)) < len(names):
-        raise ValueError(f"dim must choose different ones of {cube.dims}; got {dims}.")
+        raise ValueError(f"dim must choose distinct dimensions among {cube.dims}; got {dims}.")
     return names
 
 
@@ -95,7 +95,7 @@ def _lined_up(arrays: Sequence[Any], where: Any, cube: Any, dims: tuple[Hashable
 
     def named(array: Any, name: str, *readings: tuple[Hashable, ...]) -> Any:
         if isinstance(array, xarray.DataArray):
-            # This reads nothing, and refuses dates and strings with the cure.
+            # This reads nothing, and refuses dates and strings with advice.
             as_numbers(np.zeros(1, array.dtype), name)
             return array
         array = as_numbers(np.ma.filled(array, False) if name == "where" else array, name)
@@ -184,7 +184,7 @@ def _opened(fields: bytes, x64: bool) -> _Block:
 
 
 def _columns(results: Any, axes: int, taken: frozenset[Hashable]) -> dict[str, np.ndarray]:
-    """Those of each solution, under its own name if there are several, and one for each number."""
+    """The columns of each solution, prefixed if there are several, and one for each number."""
     nodes = jax.tree.leaves_with_path(results, is_leaf=is_solution)
     solutions = [(path, node) for path, node in nodes if is_solution(node)]
     others = jax.tree.map(lambda n: None if is_solution(n) else n, results, is_leaf=is_solution)

@@ -23,7 +23,7 @@ def linear_least_squares(A: Any, b: Any, *, method: str = "qr") -> Solution:
     Args:
         A: A matrix of shape (m, n), real or complex.
         b: A vector of length m, or a matrix of shape (m, k) for k problems with one total cost.
-        method: `"qr"`, `"cholesky"` on the normal equations, or `"svd"`. The first two give way to
+        method: `"qr"`, `"cholesky"` on the normal equations, or `"svd"`. The first two fall back to
             the SVD for a matrix that is too ill-conditioned for them.
 
     Returns:
@@ -47,7 +47,7 @@ def _solve(A: Array, b: Array, method: str, real: Any) -> Solution:
     with own_arithmetic():
         dtype = jnp.result_type(real, 1j) if jnp.iscomplexobj(A) or jnp.iscomplexobj(b) else real
         finite = jnp.all(jnp.isfinite(A)) & jnp.all(jnp.isfinite(b))
-        # Stand-ins keep NaN out of the derivatives that this fit shares with others.
+        # Finite substitutes keep NaN out of the derivatives that this fit shares with others.
         A = jnp.where(finite, A, jnp.eye(len(A), A.shape[1], dtype=dtype)).astype(dtype)
         b = jnp.where(finite, b, 0).astype(dtype)
         x = solve_linear(A, b.reshape(len(b), -1), method).reshape(A.shape[1:] + b.shape[1:])

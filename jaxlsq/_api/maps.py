@@ -57,7 +57,7 @@ def fit_map(
     """The results, shaped like `where`, and blank where that is false.
 
     Each array has `cores` last axes that a fit gets. Any axes before them broadcast to the map, and
-    an array that has none is shared. The batch is filled out to `fewest` fits, if there are any.
+    an array that has none is shared. The batch is padded to `fewest` fits, if there are any.
     """
     shape, places = where.shape, np.flatnonzero(where)
     if 0 < len(places) < fewest:

@@ -36,7 +36,7 @@ def multistart(fun: Callable[..., Any], starts: Any, args: Any = (), **options: 
         **options: Any keyword of `least_squares`.
 
     Returns:
-        The successful `Solution` of lowest cost, and of equal ones the first. If none succeeded,
+        The successful `Solution` of lowest cost; the first wins a tie. If none succeeded,
         the one of lowest finite cost, with the status of its failure.
 
     Raises:
@@ -66,7 +66,7 @@ def _stacked(starts: Any, args: Any) -> Any:
             raise ValueError("starts is a list, so its entries must have one shape.") from error
     else:
         starts = conversion.clean_parameters(starts, "starts")
-    # Python numbers insist on no precision, and stacking them must not change that.
+    # Python numbers do not set the precision, and stacking them must not change that.
     dtype = precision.working_dtype(firm or precision.float_types(args))
 
     def cast(leaf: Any) -> Any:

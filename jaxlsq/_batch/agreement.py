@@ -18,10 +18,10 @@ from jaxlsq._batch.restart import Starts, nudge
 # The leaves of some items' results, by name.
 Results = dict[str, np.ndarray]
 
-# A result that keeps even this share of a nudge may have any value at all.
+# A result that moves by this share of the change in the start is undetermined.
 _SHARE_KEPT_IF_FREE = 1 / 10
 # A fit that the earlier solver left unfinished looks like one of another model, unless it is marked
-# as a failure or its cost is too low. One fit in this many may be such a one.
+# as a failure or its cost is too low. One fit in this many may differ unexplained.
 _FITS_PER_UNEXPLAINED = 20
 # The other fields of a solution tell how it was reached, follow from these, or are not unique.
 _ESSENTIAL = re.compile(r"\.(x|cost|statistics\.stderr)\b")
@@ -53,7 +53,7 @@ def unexplained(
         if 2 * np.sum(then & ~now) > np.sum(then) + 1:
             return name
         compared[name] = then & now
-        # An infinite error is a judgement on a parameter, which another solver may not share.
+        # Solvers may disagree on which parameters are undetermined, and so on infinite errors.
         doubtful[name] = _differs(stored[name], fresh[name]) & np.isfinite(stored[name])
         doubtful[name][~compared[name]] = False
     if not any(map(np.any, doubtful.values())):
@@ -136,7 +136,7 @@ def _slack(fresh: np.ndarray, nudged: np.ndarray, succeeded: np.ndarray) -> np.n
     with np.errstate(all="ignore"):
         moved = np.abs(fresh.astype(complex) - nudged.astype(complex))
     moved[~succeeded] = 0
-    # Rounding noise repeats in some items by chance, so each is allowed what is common.
+    # Rounding noise repeats in some items by chance, so allow each item the typical movement.
     common = np.quantile(np.where(np.isfinite(moved), moved, 0), 3 / 4, axis=0)
     slack = np.maximum(moved, common) / (_SHARE_KEPT_IF_FREE * nudge(fresh.dtype))
     return np.where(np.isnan(slack), np.inf, slack)

@@ -71,13 +71,13 @@ class Source:
         return self._read(slice(start, stop))
 
     def rows_at(self, places: np.ndarray) -> Any:
-        """Likewise for rows that are scattered."""
+        """Like `rows`, for indices that are not contiguous."""
         array = self._readable
         if isinstance(array, jax.Array):
             return jnp.moveaxis(jnp.take(array, places, self.axis), self.axis, 0)
         if isinstance(array, np.ndarray):
             return self._read(places)
-        # Of other arrays, such as those in an HDF5 file, only slicing is asked.
+        # Other arrays, such as those in an HDF5 file, need only support slicing.
         return np.concatenate([self.rows(place, place + 1) for place in places.tolist()])
 
     def as_given(self) -> np.ndarray:

@@ -49,7 +49,9 @@ class Folder:
         self.in_doubt = not self._is_new and self._compare()
         foreign = [name for name in names if not _is_ours(name.removesuffix(_PARTIAL))]
         if foreign:
-            raise refusal(path, f"it holds files that are no part of one, such as {foreign[0]!r}")
+            raise refusal(
+                path, f"it holds files that are not a checkpoint's, such as {foreign[0]!r}"
+            )
         self._chunks = [match for name in names if (match := _CHUNK.fullmatch(name))]
         if self._chunks and self._is_new:
             raise refusal(path, f"it has chunks but no {_MANIFEST} to say what they are")
@@ -82,7 +84,7 @@ class Folder:
         return self._run["opaque"]
 
     def load(self, results: list[np.ndarray], done: np.ndarray) -> None:
-        """Copy every sound chunk into `results`, and mark its items as done."""
+        """Copy every undamaged chunk into `results`, and mark its items as done."""
         for match in self._chunks:
             span = slice(int(match[1]), int(match[2]))
             if self._read(match[0], [result[span] for result in results]):

@@ -49,12 +49,12 @@ class Chunks:
         return with_keys_of(value, array)
 
     def _read(self, source: Source, first: int) -> Any:
-        """Rows that would pass the end give way to the last ones, so that all have one shape."""
+        """Rows past the end are replaced by the last rows, so that every chunk has one shape."""
         first = min(first, self.call.count - self.rows)
         return source.rows(first, first + self.rows)
 
     def _store(self, outputs: list[Array], start: int, into: list[np.ndarray]) -> None:
-        """Copy out the results for the items from `start` on, without those that filled out."""
+        """Copy out the results for the items from `start` on, without the padding."""
         for output, target in zip(map(np.asarray, outputs), into, strict=True):
             for first in range(0, len(target), self.rows):
                 part = target[first : first + self.rows]

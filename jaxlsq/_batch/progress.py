@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-# Someone who has waited this many seconds starts to wonder.
+# By default the bar appears after this many seconds.
 _PATIENCE = 2.0
 # The bar gives the time in whole seconds, so this keeps its clock moving evenly.
 _SECONDS_BETWEEN_DRAWS = 0.5
@@ -20,7 +20,7 @@ _MOST_SHAPES = 2
 
 
 def may_show(progress: bool | None) -> bool:
-    """The same on every host, since it has a say in the size of a chunk."""
+    """Whether a bar may appear. It affects the chunk size, so all hosts must agree."""
     if progress is not None:
         return progress
     return jax.process_count() == 1 and _is_interactive()
@@ -60,7 +60,7 @@ class Progress:
 
     @contextlib.contextmanager
     def compiling(self) -> Iterator[None]:
-        """Say so at each drawing, so that a program which is ready at once shows nothing."""
+        """Show "compiling" from the next redraw, so that a cached program shows nothing."""
         self._note = "compiling"
         try:
             yield

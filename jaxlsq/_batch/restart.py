@@ -1,6 +1,6 @@
 """A batched function with its fits begun from other starts, which is how a checkpoint tests it.
 
-A solve only names its start and its path. The names compile to nothing, and are found in the trace.
+A solve tags its start and its path-dependent results. The tags are in the trace, and cost nothing.
 """
 
 import dataclasses

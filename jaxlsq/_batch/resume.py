@@ -1,4 +1,4 @@
-"""Taking up a run from its checkpoint folder."""
+"""Resuming a run from its checkpoint folder."""
 
 import math
 from collections.abc import Iterator
@@ -16,8 +16,8 @@ from jaxlsq._batch.item import spans_hosts, trace_item
 from jaxlsq._batch.leaves import Leaves
 from jaxlsq._batch.restart import Starts, restarted, sizes_of_fits
 
-# So many items show a change to one in fifty almost surely, and are few beside a run that needs a
-# checkpoint. Of a longer run, this share is computed again.
+# A sample of this size almost surely detects a change to one item in fifty, and costs little.
+# A longer run recomputes this share of its items.
 _SAMPLE = 256
 _SHARE_SAMPLED = 1 / 100
 
@@ -65,7 +65,7 @@ def _other_result(
     # Drawn at random, since even steps might keep to one column of a map.
     places = np.sort(np.random.default_rng(0).choice(places, count, replace=False))
     stored = {name: result[places] for name, result in zip(leaves.names, results, strict=True)}
-    # Filled out to one chunk, the sample needs no program of its own.
+    # Padded to one chunk, the sample needs no program of its own.
     filled = np.resize(places, max(count, chunks.size))
     sample = chunks.call.picked(filled)
 
@@ -99,7 +99,7 @@ def _share(arrays: list[np.ndarray], failure: Exception | None) -> Exception | N
         return failure or ValueError("checkpoint was refused. Process 0 gives the reason.")
     for array in arrays:
         if array.size:
-            # A broadcast is a sum, and only as bytes does every value survive one.
+            # JAX broadcasts by summing, which keeps every value exact only if it is sent as bytes.
             raw = array.reshape(-1).view(np.uint8)
             raw[:] = broadcast_one_to_all(raw)
     return None

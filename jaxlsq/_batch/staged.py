@@ -70,7 +70,7 @@ def _mesh(arrays: list[Array], devices: tuple[Any, ...] | None) -> Any:
 
 
 def _extended(array: Array, length: int) -> Array:
-    """Filled out with real items, as zeros might never converge, or have a NaN derivative."""
+    """Padded with real items, as zeros might never converge, or have a NaN derivative."""
     if length == len(array):
         return array
     return jnp.concatenate([array, array[np.arange(length - len(array)) % len(array)]])

@@ -38,7 +38,7 @@ def as_array(value: Any) -> Any:
 
 
 def as_numbers(value: Any, name: str) -> Any:
-    """`as_array` for what has to hold plain numbers, with an error that gives the cure."""
+    """`as_array` for what has to hold plain numbers, with an error that says what to do."""
     array = as_array(value)
     found = numbers_among(array) if array.dtype == object else array
     if found is None or not _is_number_type(found.dtype):

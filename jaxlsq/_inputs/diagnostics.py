@@ -20,7 +20,7 @@ _LONG = 1000
 _TOO_LONG = 5000
 # The outer loop evaluates the functions again, which up to doubles the time and the memory.
 _WITH_CONSTRAINTS = 2.0
-# What is left of a number that has wrapped is spread over the whole range of int32, so it is
+# The value of a number that has wrapped is spread over the whole range of int32, so it is
 # below this once in 30,000 times. Counts and indices mostly are.
 _SMALL = 2**16
 # A float32 has 24 significant bits, so it holds every integer up to this.

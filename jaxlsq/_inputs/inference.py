@@ -21,7 +21,7 @@ def with_inference(
     settings: Settings, problem: Problem, absolute_sigma: Any, intervals: Any
 ) -> Settings:
     if is_traced((absolute_sigma, intervals)):
-        raise TypeError("absolute_sigma and intervals select the program, so cannot be traced.")
+        raise TypeError("absolute_sigma and intervals must be Python values, not traced ones.")
     if intervals is not None:
         check_level(intervals, "intervals")
         if settings.structure is not None or settings.by_columns:

@@ -90,7 +90,7 @@ def checked_mask(mask: Any, present: Any = True) -> Any:
     if not np.all(_is_flag(np.asarray(mask))):
         raise TypeError(
             "mask must hold booleans, true for the residuals that count, or zeros and ones. "
-            "Negate integer flags by flags == 0, since ~flags is -1 or -2, and give weights as "
+            "To negate integer flags write flags == 0, since ~flags is -1 or -2. Pass weights as "
             "sigma."
         )
     return np.asarray(mask, bool) & present

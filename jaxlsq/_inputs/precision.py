@@ -21,7 +21,7 @@ _MOST_TABLE_COLUMNS = 16
 
 
 def float_types(tree: Any) -> list[np.dtype]:
-    """The precisions that the arrays in a pytree insist on. Python numbers insist on none."""
+    """The floating-point dtypes of the arrays in a pytree. Python numbers have none."""
     leaves = (
         leaf
         for leaf in jax.tree.leaves(tree)
@@ -62,7 +62,7 @@ def warn_if_rounded(tree: Any) -> None:
 
 
 def captured_by(function: Any) -> list[Any]:
-    """What a function closes over or reads from its module. Tracing rounds these out of sight."""
+    """What a function closes over or reads from its module. Tracing rounds these silently."""
     if isinstance(function, functools.partial):
         return [function.args, function.keywords, captured_by(function.func)]
     if not inspect.isfunction(function):

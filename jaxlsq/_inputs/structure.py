@@ -21,11 +21,11 @@ from jaxlsq._tracing.traced import Program, once_per_program
 _LARGEST_UNASKED = 2**16
 # Stand-ins for the index arrays can miss entries, by naming one parameter twice in a row of J.
 _SPARE_CAPACITY = 1.25
-# Room for this many more costs nothing, and covers the chances of a small problem.
+# Room for this many more costs nothing, and covers a poor estimate in a small problem.
 _SPARE_ENTRIES = 2048
-# A row of J with more than this share of the columns is dense in all but name.
+# A row of J with more than this share of the columns is treated as dense.
 _FULLEST = 0.1
-# Below this many parameters a dense step takes milliseconds, and tells more of the answer.
+# Below this many parameters a dense step takes milliseconds, and also reveals the rank of J.
 _FEWEST_WIDE = 300
 # A step in the residuals' dimension takes m²n multiplications. It is worth as many passes through
 # the function as this, which a long solve by conjugate gradients makes,

@@ -1,4 +1,4 @@
-"""Components, their sums and products, and what every one of those can do."""
+"""Components, their sums and products, and the methods that they share."""
 
 import abc
 import functools
@@ -29,13 +29,13 @@ class Expression(abc.ABC):
         return self._joined({name: functools.reduce(operator.add, terms[name]) for name in terms})
 
     def components(self, p: Mapping[str, Any], x: Any) -> dict[str, Array]:
-        """The value of each component by itself. One of several terms has a row for each."""
+        """The value of each component. A component with several terms has a row for each."""
         x = _as_floats(x, "x")
         terms = {part.name: part._terms(p, x) for part in self._parts}
         return {name: jnp.stack(own) if len(own) > 1 else own[0] for name, own in terms.items()}
 
     def derived(self, p: Mapping[str, Any]) -> dict[str, dict[str, Array]]:
-        """Quantities such as `height` and `fwhm`, in the form of `p`, which may be a batch's.
+        """Quantities such as `height` and `fwhm`, by component, for one fit or a batch.
 
         `jaxlsq.band(model.derived, solution)` gives their errors.
         """

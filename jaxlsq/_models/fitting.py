@@ -126,7 +126,7 @@ def _checked_start(parts: Sequence[Part], start: Any) -> Mapping[str, Any]:
 
 
 def _extent(x: Any, y: Any) -> Extent:
-    """Of the finite data. A start does not move the answer, so it needs no derivative."""
+    """The extent of the finite data. It only sets the start, so it needs no derivative."""
 
     def ends(values: Any) -> tuple[Any, Any]:
         xp = namespace(values)
@@ -148,7 +148,7 @@ def _whole_start(
     for part in parts:
         own, shape = given.get(part.name, {}), (part.count,) * (part.count > 1)
         places = ((np.arange(part.count) + 0.5) / part.count).reshape(shape)
-        # The user's numbers were written for the setting that the user knows of, which is zero.
+        # The user's coefficients assume an origin of zero, so keep it there.
         is_described = own or any(_entry(options, key, part) for key in ("bounds", "priors"))
         for key, parameter in part._parameters.items():
             guess = 0 if parameter.is_setting and is_described else parameter.guess(data, places)

@@ -48,7 +48,7 @@ def _position(data: Extent, place: np.ndarray) -> Any:
 
 
 def _width(data: Extent, place: np.ndarray) -> Any:
-    """That of peaks which share the range and barely overlap."""
+    """The width of peaks that fill the range and barely overlap."""
     return data.span / (8 * place.size)
 
 
@@ -57,7 +57,7 @@ def _area(data: Extent, place: np.ndarray) -> Any:
 
 
 def _rate(data: Extent, place: np.ndarray) -> Any:
-    """From a third of a change, or of a cycle, over the range of the data to thirty of them."""
+    """From a third to thirty decay times, or cycles, over the range of the data."""
     return 100**place / (3 * data.span)
 
 

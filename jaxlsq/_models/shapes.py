@@ -176,8 +176,8 @@ class Polynomial(Component):
 class Model(Component):
     """Your own `f(x, a, b, …)`, written with `jax.numpy`.
 
-    Its arguments after the first are the parameters. The default of one, or else 1, is where a
-    search begins.
+    Its arguments after the first are the parameters. A search starts each from its default
+    value, or from 1 if it has none.
     """
 
     def __init__(self, f: Callable[..., Any], name: str | None = None) -> None:

@@ -37,11 +37,11 @@ def lorentzian(x: Array, gamma: Array) -> Array:
 
 @jax.jit
 def voigt(x: Array, sigma: Array, gamma: Array) -> Array:
-    """The convolution of the other two. Each has unit area."""
+    """The convolution of a Gaussian and a Lorentzian, each of unit area."""
     dtype = jnp.promote_types(jnp.result_type(x, sigma, gamma), np.float32)
     x, sigma, gamma = (jnp.asarray(a, dtype) for a in jnp.broadcast_arrays(x, sigma, gamma))
     # The series' error is a share of the peak, which would swamp the tails of a pure Gaussian.
-    # That takes the place of its value, and leaves its derivatives.
+    # So use the exact Gaussian for the value there, and the series for the derivatives.
     series = _derivatives(1, lax.complex(gamma, -x), sigma)[0].real
     exact = lax.stop_gradient(jnp.where(gamma == 0, gaussian(x, sigma), series))
     return exact + (series - lax.stop_gradient(series))

@@ -91,7 +91,7 @@ def draw_estimates(
 
 
 def _mean_covariance(stats: Statistics, good: np.ndarray, names: list[str]) -> np.ndarray | None:
-    """That of the named parameters. The matrices may cover only some, so rows are found by name."""
+    """The mean covariance of these parameters. Rows are found by name, as some may be absent."""
     covered = stats.names
     if not set(names) <= set(covered):
         return None

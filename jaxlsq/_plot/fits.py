@@ -31,9 +31,9 @@ def draw_circle(
     Args:
         x: The points' first coordinates. They may be empty.
         y: Their second coordinates.
-        true: A circle: `(r, cx, cy)`, a dict with those keys, or a `Solution` that holds either.
-            A negative radius gives the circle of its size.
-        fitted: Another, in the same form.
+        true: The true circle: `(r, cx, cy)`, a dict with those keys, or a `Solution` of either.
+            The sign of the radius is ignored.
+        fitted: The fitted circle, in the same form.
         ax: The axes to draw on.
 
     Returns:

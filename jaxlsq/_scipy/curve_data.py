@@ -81,9 +81,9 @@ def data_of(
 def without_gaps(
     f: Callable[..., Any], start: Any, xdata: Any, x: Any, y: Any, sigma: Any, mask: Any
 ) -> tuple[Any, ...]:
-    """The same five data, less the points that hold NaN if any of `xdata` does.
+    """The same five arrays, without the points that hold NaN if `xdata` holds any.
 
-    A mask leaves the model all of `xdata`, but a model may choke on a NaN or spread it. So such
+    A mask leaves the model all of `xdata`, but a model may fail on a NaN or spread it. So such
     points are taken out, as SciPy takes them, unless the model needs their number unchanged.
     """
     data = xdata, x, y, sigma, mask

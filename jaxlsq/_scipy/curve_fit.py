@@ -169,7 +169,7 @@ def curve_fit(
 
 
 def _ordinary_fit(*args: Any, search: Any, **options: Any) -> Any:
-    """Its parameters. None if it fails and nobody asked for it."""
+    """The parameters of a fit with exact x. None if it fails, unless `search` was given."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return curve_fit(*args, search=search, **options)[0]

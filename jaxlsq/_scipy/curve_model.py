@@ -31,7 +31,7 @@ class Curve:
         return self.x, self.y, self.start, self.sigma_x, self.options
 
     def problem(self, model: Callable[..., Any], dtype: np.dtype, takes_x: bool) -> Problem:
-        """Unless `model(x, *params)` `takes_x` as traced data, it is given the values."""
+        """`model(x, *params)` gets x as traced data if `takes_x`, and otherwise as values."""
         options = self.options | {"dtype": dtype}
         for key in ("eq", "ineq"):
             if options.get(key) is not None:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 # Each further step is about this much smaller or larger than the last. A good step may be several
-# times off the best, so a finer ladder would only cost evaluations.
+# times off the best, so finer spacing would only cost evaluations.
 _RATIO = 30.0
 # The smallest step is then 2e-13 of the parameter, or a thousand roundings of it.
 _SMALLER_STEPS = 5
 # A step up to this share of the parameter, or of 1 if that is more, is still near the point.
 _LARGEST_SHARE = 0.1
-# From a parameter that is nearly zero, the way up is covered in at most this many steps.
+# For a parameter that is nearly zero, at most this many larger steps are tried.
 _LARGER_STEPS = 8
 # A difference with a larger error, as across a jump, is no reason to leave the usual step.
 _CREDIBLE = 0.01
@@ -109,7 +109,7 @@ class _Line(NamedTuple):
             first, second = changes[0] / a, changes[1] / b
             slope = (b * first - a * second) / (b - a)
             if not (size := norm(slope)):
-                # Either the step is lost in rounding, or it passes over all that happens.
+                # Either the step is lost in rounding, or it jumps over a whole feature.
                 errors = (np.inf, 0) if np.any(changes) else (0, np.inf)
                 return _Difference(slope, *errors)
             # If the slope changes by a share c over the step, the next term is about c²/6 of it.

@@ -23,7 +23,7 @@ from jaxlsq._tracing.traced import Traced, trace
 
 # The solution, and whatever else is wanted from the problem, given the way that it was posed.
 Solve = Callable[[Problem, Way], tuple[Solution, Any]]
-# A fit ends so where a formula has a value but no derivative, as √(ax) has at x = 0.
+# These statuses arise where a formula has a value but no derivative, as √(ax) has at x = 0.
 _FOR_WANT_OF_SLOPES = (Status.NON_FINITE, Status.STALLED)
 
 
@@ -129,7 +129,7 @@ def fit_traced(ways: Ways, curve: Curve, dtype: np.dtype, solve: Solve) -> Fitte
 
 
 def _failed_if_it_differs(solution: Solution, way: Way, curve: Curve, host: Host) -> Solution:
-    """It is too late to take another way, but not to withhold the answer of another model."""
+    """Fail a traced fit whose translation differs from NumPy. It cannot move to the host now."""
     params = lax.stop_gradient(solution.x[: len(curve.start)])
     (x,) = as_floats((curve.x,), solution.cost.dtype)
     model = trace(lambda p: jnp.asarray(way.model(x, *p)), "f", params, ())

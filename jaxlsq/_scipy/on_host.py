@@ -23,7 +23,7 @@ _numbers = itertools.count(1)
 
 
 class Host:
-    """Answers a program's questions about one model.
+    """Evaluates one model in Python for a compiled program's callbacks.
 
     A program that runs at once finds its host by a number among its data, so that one compiled
     solver serves every model of one size. A program that is `staged`, to be run later, holds the

@@ -50,10 +50,10 @@ class Way(NamedTuple):
 
 
 class Ways:
-    """Those of one call. `reason` says why the last one that was tried is of no use."""
+    """The ways to evaluate one call's model. `reason` says why the last one tried failed."""
 
     def __init__(self, f: Callable[..., Any], forms: Sequence[Any], curve: Curve) -> None:
-        """`forms` are those of `xdata`. Made-up values stand in for whatever is traced."""
+        """`forms` are the forms that `xdata` may take. Dummy values replace traced ones."""
         self._f, self._curve, self.reason = f, curve, ""
         self._forms = [_made_up(x) for x in forms]
         self._in_64_bits = bool(jax.enable_x64.value)
@@ -124,7 +124,7 @@ class Ways:
         return Way("host", model, False, least_tol=float(np.finfo(precision).eps) ** (2 / 3))
 
     def _candidates(self) -> Iterator[tuple[Way, bool]]:
-        """With each, whether it calls the model with the `xdata` that the original has."""
+        """Each way to try, and whether it passes the model the original's own `xdata`."""
         f, curve = self._f, self._curve
         is_array = lambda leaf: type(leaf) in (np.ndarray, float) or isinstance(leaf, jax.Array)
         is_plain = len(self._forms) == 1 and all(map(is_array, jax.tree.leaves(self._forms[0])))
