@@ -20,6 +20,7 @@ nav:
       - guide/training.md
   - Reference:
       - migrating.md
+      - search.md
       - models.md
       - arguments.md
       - status.md
@@ -40,12 +41,4 @@ nav:
       - architecture.md
 validation:
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_source: false
+exclude_docs: "*.py"

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 
 import pytest
 
@@ -46,8 +47,14 @@ def test_docstring_examples():
     assert runner.tries > 0 and runner.failures == 0
 
 
+def test_the_api_reference_is_current():
+    generated = runpy.run_path(str(ROOT / "docs/generate_api.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == generated, "Run docs/generate_api.py."
+
+
 def test_every_public_name_is_in_the_reference():
-    listed = re.findall(
-        r"^::: jaxlsq\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
-    )
-    assert sorted(listed) == sorted(jaxlsq.__all__)
+    listed = re.findall(r"^##+ `(.+)`$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    names = {f"jaxlsq.{name}" for name in jaxlsq.__all__}
+    for module in (jaxlsq.circle, jaxlsq.models, jaxlsq.plot):
+        names |= {f"{module.__name__}.{name}" for name in module.__all__}
+    assert names <= set(listed)
