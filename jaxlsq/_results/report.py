@@ -49,11 +49,12 @@ def message(solution: Any) -> str:
             )
         names = [name for name, flag in _named(solution) if flag]
         label = "The data do not determine" if status == Status.CONVERGED else "At fault"
-        text = _MESSAGES[int(status)] + (f" {label}: {_listed(names)}." if names else "")
+        notes = [note for note, flag in _notes_on_search(solution) if flag]
+        notes += [f"{label}: {_listed(names)}."] if names else []
         # Only statistics count the residuals, but a failure at no cost seldom has another cause.
         if solution.statistics is None and not solution.success and solution.cost == 0:
-            text += " The cost is zero, as it is when the mask leaves no data."
-        return " ".join([text, *(note for note, flag in _notes_on_search(solution) if flag)])
+            notes.append("The cost is zero, as it is when the mask leaves no data.")
+        return " ".join([_MESSAGES[int(status)], *notes])
     codes, counts = np.unique(status, return_counts=True)
     named, lines = list(_named(solution)), []
     for code, count in zip(codes, counts, strict=True):

@@ -83,7 +83,11 @@ def _read(
     """Whether Newton's step has nothing left to do, and whether a bound may hide a saddle."""
     point: Point = run.point
     box, tau = task.objective.box, convergence.step_tolerance(task.control.tol)
-    is_minimum = convergence.has_arrived(point, run.trail, step, decrement, tau)
+    is_minimum = convergence.is_stationary(point, decrement, tau)
+    # A little off the floor of a flat valley the Hessian is regular, but only by as much as the
+    # step would change it.
+    change = jnp.minimum(tau, _CONTRACTION * pivot)
+    is_minimum &= jnp.all(convergence.settled(point, run.trail, step, change))
     is_minimum &= jnp.all(convergence.steady(point, run.trail, box))
     if box is None:
         return is_minimum, jnp.array(False)

@@ -137,8 +137,7 @@ def after_probe(
     wall = jnp.where(orders.most_steps > 0, wall, jnp.inf)
     margins = material(task, home), task.noise(probe), wall
     nullity = task.system.nullity(run.model, free)
-    has_grown = convergence.has_grown(point.x, task.start)
-    sweep = state.sweep.after(point, finding, probe, is_settled, nullity, margins, has_grown)
+    sweep = state.sweep.after(point, finding, probe, is_settled, nullity, margins, task.start)
 
     verdict, named = conclude(task, point, finding, sweep.evidence)
     is_over, is_lower = sweep.line >= Line.END, sweep.lowest_cost < point.cost

@@ -17,6 +17,7 @@ from jaxlsq._solver.history import History
 from jaxlsq._solver.run import Run, Trial, begin
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.task import Task
+from jaxlsq._solver.verdict import TOLERABLE_DOUBT
 
 
 class Minimum(NamedTuple):
@@ -108,8 +109,10 @@ def _at_best(run: Run) -> Run:
 def _minimum(task: Task, run: Run, examined: Examination | None) -> Minimum:
     (x, cost, gradient, _), status = run.point, run.status
     if not task.objective.is_least_squares:
-        gave_up = (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
-        is_unbounded = gave_up & has_plunged(run.point, run.trail, 0.5)
+        # Far enough down an endless slope, rounding hides the rest of it.
+        is_blurred = (status >= 0) & (task.noise(run.point) > TOLERABLE_DOUBT * jnp.abs(cost))
+        gave_up = (status > 0) & (status != Status.NON_FINITE)
+        is_unbounded = (gave_up | is_blurred) & has_plunged(run.point, run.trail, 0.5)
         status = first_match([(is_unbounded, Status.DIVERGED)], status)
     # A failure that no probes led to is laid to the parameters that were still moving, or to those
     # that are not finite.

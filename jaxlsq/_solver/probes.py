@@ -14,6 +14,7 @@ from jax import Array
 from jaxlsq._arrays import choose, epsilon, largest, positive_or_one
 from jaxlsq._linalg.box import Box, clip
 from jaxlsq._linear.point import Point
+from jaxlsq._solver.convergence import has_grown
 from jaxlsq._solver.verdict import NOISE_SAMPLES, Evidence, Finding
 
 # The distances on each side of a line. In the logarithm they run from 5% to a factor of 10¹³. Past
@@ -45,6 +46,7 @@ class Sweep(NamedTuple):
     probe: Array  # on this line: first the outer side, then the inner
     halvings: Array  # made since it ended a plateau; −1 unless the last probe was level
     offset: Array  # from its rung, by those
+    is_past_wall: Array  # the cost at that rung has risen enough to end the side
     varied: Array  # flags the parameters that this line moves
     waiting: Array  # flags those whose own lines are still to come
     evidence: Evidence
@@ -55,17 +57,9 @@ class Sweep(NamedTuple):
     def planned(cls, point: Point, finding: Finding, axes: Array, noise: Array) -> "Sweep":
         line = jnp.where(noise, Line.NOISE, Line.STRAIGHT).astype(jnp.int32)
         evidence, no = Evidence.none(point.x), jnp.zeros_like(axes)
-        return cls(
-            line,
-            jnp.int32(0),
-            jnp.int32(-1),
-            0 * point.cost,
-            no,
-            axes,
-            evidence,
-            point.x,
-            point.cost,
-        )
+        first, no_halving, zero = jnp.int32(0), jnp.int32(-1), 0 * point.cost
+        place = line, first, no_halving, zero, jnp.array(False)
+        return cls(*place, no, axes, evidence, point.x, point.cost)
 
     def position(self, x: Array, finding: Finding, box: Box | None) -> Array:
         """The probe to visit now, on a line through x."""
@@ -99,7 +93,7 @@ class Sweep(NamedTuple):
         is_settled: Array,
         nullity: Array,
         margins: tuple[Array, Array, Array],
-        has_grown: Array,
+        start: Array,
     ) -> "Sweep":
         """The sweep through `point` after a probe, whose adjustment may have `is_settled`.
 
@@ -129,7 +123,7 @@ class Sweep(NamedTuple):
         # does not clear a parameter which has been running away.
         is_wall = is_settled & (rise > margin)
         is_level = jnp.abs(rise) <= material
-        level = is_level | (seen.level & has_grown & ~is_wall)
+        level = is_level | (seen.level & has_grown(point.x, start) & ~is_wall)
         along_flat = jnp.any(self.varied) & ~jnp.any(self.varied & ~(finding.flat & ~finding.idle))
         seen = Evidence(
             level=jnp.where(outward & is_far & (self.halvings <= 0), level, seen.level),
@@ -137,20 +131,23 @@ class Sweep(NamedTuple):
             outer_wall=seen.outer_wall | (outward & is_wall),
             inner_wall=seen.inner_wall | (self.varied & ~outward & is_wall),
             gains_rank=seen.gains_rank | (along_flat & probe.usable & (nullity < finding.nullity)),
+            returns=seen.returns | (is_level & ~has_grown(probe.x, start)),
             samples=samples,
             noise=noise,
         )
         lowest_x, lowest_cost = choose(
             is_lowest, (probe.x, probe.cost), (self.lowest_x, self.lowest_cost)
         )
-        sweep = self._replace(evidence=seen, lowest_x=lowest_x, lowest_cost=lowest_cost)
+        ends_side = jnp.where(self.halvings > 0, self.is_past_wall, ~(rise <= wall + margin))
+        sweep = self._replace(
+            is_past_wall=ends_side, evidence=seen, lowest_x=lowest_x, lowest_cost=lowest_cost
+        )
         has_found = lowest_cost < point.cost
         halves = (self.halvings == 0) & (rise > margin) & (rung >= _FIRST_WIDE_RUNG)
         halves &= (self.line >= Line.LOGARITHMIC) & (self.probe < 2 * _RUNGS)
         halves |= (self.halvings > 0) & (self.halvings < _HALVINGS) & ~is_lowest
         shift = jnp.where(is_level, 0.5, -0.5) / 2 ** self.halvings.astype(rise.dtype)
         closer = sweep._replace(halvings=self.halvings + 1, offset=self.offset + shift)
-        ends_side = ~(rise <= wall + margin) | (self.halvings > 0)
         sweep = sweep._replace(halvings=is_level.astype(jnp.int32) - 1, offset=0 * point.cost)
         return choose(halves, closer, sweep._next(point.x, finding, ends_side, has_found))
 
@@ -186,10 +183,11 @@ def _noise(samples: Array, finding: Finding, rounding: Array) -> Array:
     """The gain that noise in the function could hide, after Moré and Wild (2011).
 
     The fourth differences of noise change sign, and have √70 times its size. Those of a smooth cost
-    vanish or, at a steep wall, keep their sign.
+    are smaller than its second differences or, at a steep wall, keep their sign.
     """
     differences = jnp.diff(samples, 4)
     noise = jnp.minimum(jnp.max(differences), jnp.max(-differences)) / 70**0.5
+    noise = jnp.where(largest(differences) > largest(jnp.diff(samples, 2)), noise, 0)
     # A function that is rounded more coarsely than the samples lie apart does not change at all.
     is_rounded = largest(samples) < _NOISE_SPACING * finding.gain / 10
     noise = jnp.where(is_rounded, finding.gain, noise)

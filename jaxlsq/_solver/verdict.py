@@ -18,7 +18,7 @@ from jaxlsq._solver.task import Task
 # cancellation may take half of the digits there, but is not allowed more than all but six.
 _NOISIEST_ROOT = 1e-6
 # A point is no answer if rounding or noise may hide a gain of this share of the cost.
-_TOLERABLE_DOUBT = 0.01
+TOLERABLE_DOUBT = 0.01
 # These give three fourth differences, which is the fewest in which signs can be seen to alternate.
 NOISE_SAMPLES = 6
 # Toward a limit that the cost nears as a low power, Newton's steps add this share or more.
@@ -62,6 +62,7 @@ class Evidence(NamedTuple):
     higher: Array  # somewhere it is higher
     outer_wall: Array  # away from zero it is higher, however the other parameters adjust
     inner_wall: Array  # and toward zero
+    returns: Array  # the cost is the same somewhere that is not far out, along any line
     gains_rank: Array  # J does, somewhere along the flat directions
     samples: Array  # of the cost, at even and tiny steps from the point, less the cost there
     noise: Array  # the least change in the cost that they show to mean something
@@ -69,7 +70,7 @@ class Evidence(NamedTuple):
     @classmethod
     def none(cls, x: Array) -> "Evidence":
         no, samples = jnp.zeros(x.shape, bool), jnp.zeros(NOISE_SAMPLES + 1, x.dtype)
-        return cls(no, ~no, no, no, jnp.array(False), samples, samples[0])
+        return cls(no, ~no, no, no, no, jnp.array(False), samples, samples[0])
 
     def without(self, flags: Array) -> "Evidence":
         return Evidence._make([*(seen & ~flags for seen in self[:4]), *self[4:]])
@@ -86,7 +87,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
     is_root = point.residual_norm <= noise
     # Residuals that a noisy function could leave at a root have nothing to hide.
     least = 2 * point.residual_noise + _NOISIEST_ROOT * point.scaled_norm(point.x)
-    is_blurred = survey.hidden > _TOLERABLE_DOUBT * jnp.abs(point.cost)
+    is_blurred = survey.hidden > TOLERABLE_DOUBT * jnp.abs(point.cost)
     is_known = survey.solved & ~(is_blurred & (point.residual_norm > least))
     stationary = is_known & (jnp.sqrt(survey.decrement) <= loose * point.residual_norm + noise)
     stationary |= is_known & (
@@ -106,7 +107,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
         step=step,
         gain=jnp.where(is_known, survey.decrement / 2, jnp.inf),
         reach=reach,
-        noisiest=_TOLERABLE_DOUBT * convergence.height(point, trail)
+        noisiest=TOLERABLE_DOUBT * convergence.height(point, trail)
         + (_NOISIEST_ROOT * extent) ** 2,
         arrived=is_known & convergence.has_arrived(point, trail, step, survey.decrement, tau),
         stationary=stationary,
@@ -128,7 +129,8 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     After a success, the parameters named are those that the data do not determine.
     """
     x, flat = point.x, finding.flat
-    stationary = finding.stationary | (finding.gain <= seen.noise)
+    is_hidden = finding.gain <= seen.noise
+    stationary = finding.stationary | is_hidden
     # Probes that stay nearby cannot clear a parameter that has any influence.
     higher = seen.higher | (task.calls_out & ~finding.unseen)
     suspect = finding.moving | finding.shaky | finding.idle
@@ -137,6 +139,8 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     # if it changes the cost elsewhere, or is silent, since the probes can miss a narrow peak. So
     # are those of a flat direction that J can see from elsewhere.
     is_held = finding.singular | (seen.outer_wall & seen.inner_wall & ~flat)
+    # A step whose gain is lost in noise is noise itself, unless the parameter has been running.
+    is_held |= is_hidden & (seen.noise > 0) & ~flat & ~jnp.any(has_grown(x, task.start))
     stranded = (suspect & higher) | finding.silent | (flat & seen.gains_rank)
     stranded &= seen.level | ~is_held
     # Far enough out, rounding hides from the probes that a direction was not always flat. It also
@@ -145,7 +149,7 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0))
     # J is constant in the parameters that enter linearly, so they cannot run away by themselves.
     is_curved = jnp.any(finding.doubtful & ~jnp.asarray(task.linear))
-    is_far = is_loose & has_grown(x, task.start, epsilon(x) ** -0.5) & is_curved
+    is_far = is_loose & has_grown(x, task.start, epsilon(x) ** -0.5) & is_curved & ~seen.returns
     stranded |= is_far
 
     # The best fit lies at infinity only if nothing stands between a parameter and there.

@@ -43,9 +43,9 @@ def length_of(closed: Any, parameter_count: int) -> Length:
     unrolled = nested = 0.0
     for step in graph.steps:
         weight = _UNDIFFERENTIATED if varying.isdisjoint(step.inputs) else 1.0
-        count = sum(1 for _ in equations_in([step.equation]))
-        if step.equation.primitive.name in CONTROL_FLOW:
-            nested += weight * count * _IN_CONTROL_FLOW
+        names = [equation.primitive.name for equation in equations_in([step.equation])]
+        if CONTROL_FLOW.isdisjoint(names):
+            unrolled += weight * len(names)
         else:
-            unrolled += weight * count
+            nested += weight * len(names) * _IN_CONTROL_FLOW
     return Length(unrolled + nested, unrolled)

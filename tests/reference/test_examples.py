@@ -45,7 +45,13 @@ def test_every_example_is_covered():
 
 
 def test_readme_picture_is_small():
-    assert (ROOT / "docs/images/circle_study.png").stat().st_size < 120_000
+    assert (ROOT / "docs/images/no_start.png").stat().st_size < 120_000
+
+
+def test_no_start(run):
+    found = run()
+    assert found.solution.success and found.solutions.success.all()
+    assert_allclose(found.solutions.x["f"].mean(), 4e5, rtol=1e-4)
 
 
 def test_circle_radius(run):

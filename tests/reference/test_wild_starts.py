@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jaxlsq import LevenbergMarquardt, least_squares, minimize
+from jaxlsq import LevenbergMarquardt, Status, least_squares, minimize
 from tests.problems import nist
 
 pytestmark = pytest.mark.collection
@@ -96,6 +96,12 @@ def test_a_scalar_descent_does_not_stop_while_it_crosses_a_plain():
     fits = jax.vmap(lambda start: minimize(cost, start))(starts)
     assert fits.success.mean() > 0.1
     assert_allclose(fits.x[fits.success, 0], truth[0], rtol=0.05)
+
+
+def test_an_endless_slope_along_a_valley_diverges():
+    fit = lambda start: minimize(lambda x: x[0] + (x[0] + x[1]) ** 2, start)
+    fits = jax.vmap(fit)(np.random.default_rng(0).normal(size=(20, 2)))
+    assert np.all(fits.status == Status.DIVERGED)
 
 
 def test_singular_minima_of_scalar_objectives():
