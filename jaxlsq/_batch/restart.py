@@ -20,7 +20,7 @@ from jaxlsq._batch.arguments import Call, Source
 from jaxlsq._problem.problem import Problem
 from jaxlsq._tracing.jaxprs import CONTROL_FLOW, bind, called_by, inputs_of, jaxpr_of, read
 
-_START, _PATH = "jaxlsq_start", "jaxlsq_path"
+_START, _PATH = "jaxlsq.start", "jaxlsq.path"
 # For each number of parameters, a flat start for the fits that have so many. NaN stands for none.
 Starts = dict[int, Any]
 

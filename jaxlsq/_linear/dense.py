@@ -47,9 +47,9 @@ class Dense:
     is_iterative = False
     shares_units = True
 
-    def deepest_cut(self, is_light: Array) -> Array:
+    def deepest_cut(self, damping: Array, first: float) -> Array:
         """Most fits need almost no damping, and should shed it within a step or two."""
-        return jnp.where(is_light, 0.01, 0.2)
+        return jnp.where(damping <= first, damping.dtype.type(0.01), 0.2)
 
     def blank(self, x: Array) -> Model:
         zeros = jnp.zeros((len(x), len(x)), x.dtype)

@@ -77,7 +77,7 @@ class System(Protocol):
     def shares_units(self) -> bool:
         """False for many parameters of several kinds, such as cameras and points."""
 
-    def deepest_cut(self, is_light: Array) -> Array | float:
+    def deepest_cut(self, damping: Array, first: float) -> Array | float:
         """The smallest factor by which the damping may fall after one good step."""
 
     def blank(self, x: Array) -> Any:

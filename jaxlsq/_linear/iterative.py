@@ -51,7 +51,7 @@ class Iterative:
     is_iterative = True
     shares_units = True
 
-    def deepest_cut(self, is_light: Array) -> Array | float:
+    def deepest_cut(self, damping: Array, first: float) -> Array | float:
         """A loose solve cannot tell how far the damping could fall."""
         return 1 / 3
 

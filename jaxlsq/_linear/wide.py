@@ -45,7 +45,7 @@ class FewResiduals:
 
 @dataclasses.dataclass(frozen=True)
 class Wide(Iterative):
-    def deepest_cut(self, is_light: Array) -> float:
+    def deepest_cut(self, damping: Array, first: float) -> float:
         return 0.1
 
     @property

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlsq._arrays import epsilon
 from jaxlsq._linalg.box import Box, free_coordinates
-from jaxlsq._linear.point import Point
+from jaxlsq._linear.point import SUM_ROUNDING, Point
 
 # A gain of this share of the cost is worth having. Even among a million residuals, a smaller one
 # moves no parameter by a third of its error bar.
@@ -54,6 +54,17 @@ def height(point: Point, trail: Trail) -> Array:
 def material_gain(point: Point, trail: Trail, is_least_squares: bool) -> Array:
     """The least fall in the cost that counts as one."""
     return point.cost_noise(is_least_squares) + _MATERIAL * height(point, trail)
+
+
+def extent(point: Point, trail: Trail) -> Array:
+    """The size of the terms that cancel in the residuals at a root."""
+    return jnp.minimum(point.scaled_norm(point.x), jnp.sqrt(2 * jnp.abs(trail.first_cost)))
+
+
+def is_zero(point: Point, trail: Trail) -> Array:
+    """Whether the residuals are nothing but rounding."""
+    rounding = SUM_ROUNDING * epsilon(point.x) * extent(point, trail)
+    return point.residual_norm <= 2 * point.residual_noise + rounding
 
 
 def is_stationary(point: Point, decrement: Array, tau: Array | float) -> Array:

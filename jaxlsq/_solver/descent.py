@@ -221,7 +221,7 @@ def _is_arriving(task: Task, run: Run, rate: Array, is_undamped: Array, steps: A
     if task.system.is_iterative:
         # Loose steps say little of the rate, or of what an undamped one would gain.
         tau = convergence.loose_tolerance(task.control.tol)
-        is_root = point.residual_norm <= 2 * point.residual_noise
+        is_root = convergence.is_zero(point, run.trail)
         return is_root | convergence.is_stationary(point, 2 * jnp.abs(predicted), tau)
     # The trial is the first point to be examined, so what counts is the gain that it will leave.
     rate = jnp.where((run.damping.rejections == 0) & (rate < 1) & (rate > 0), rate, 1)

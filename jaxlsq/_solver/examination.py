@@ -88,6 +88,9 @@ def after_survey(
     height = convergence.height(point, run.trail)
     crawls = is_long & (state.point.cost - point.cost < _CRAWL * height)
     is_stuck = finding.arrived | (idle >= PATIENCE) | crawls
+    if task.system.is_iterative and task.objective.is_least_squares:
+        # At a root, conjugate gradients may never reach their tolerance.
+        is_stuck |= convergence.is_zero(point, run.trail)
     cases = [
         (~point.usable, Status.NON_FINITE),
         (is_regular, Status.CONVERGED),
@@ -116,7 +119,7 @@ def after_survey(
     trial = choose(takes_step, newton, Trial.at(point.x))
     damping = run.damping._replace(halving=jnp.zeros_like(point.cost))
     if task.is_safeguarded:
-        bend = jnp.abs(survey.bend) / (jnp.sqrt(point.diagonal) * point.residual_norm)
+        bend = abs(survey.bend) / (jnp.sqrt(point.diagonal) * point.residual_norm)
         damping = damping._replace(bend=finite_or_zero(bend))
     return run._replace(status=status, trial=trial, idle=idle, damping=damping), state
 

@@ -10,6 +10,8 @@ from jaxlsq._linear.point import Point
 
 # A step that promises more than this share of the cost may fail for many reasons besides a kink.
 _LARGEST_PROMISE = 0.2
+# Within this multiple of the rounding, the side of a curved valley can pass for a kink.
+_LEAST_PROMISE = 16
 # A smooth cost looks like a kink at half of the step or beyond, so one found earlier is real.
 _EARLY = 0.4
 # One trial raises the stiffness by at most this factor. A slope that jumps by more is no kink, but
@@ -47,6 +49,7 @@ class Kinks(NamedTuple):
         weight = slope / across**2 * (1 / jnp.maximum(share, 1 / _SHARPEST) - 1)
         stiffness = self.stiffness + weight * jump[:, None] * jump[None, :]
         crossed = (miss > noise) & (slope < _LARGEST_PROMISE * jnp.abs(old.cost))
-        crossed &= (share > -_EARLY) & (share < jnp.where(self.met, 1, _EARLY))
+        crossed &= (share > -_EARLY) & (share < jnp.where(self.met, 1, share.dtype.type(_EARLY)))
+        crossed &= self.met | (slope > _LEAST_PROMISE * noise)
         crossed &= (across < _SHARPEST * slope) & jnp.all(jnp.isfinite(stiffness))
         return Kinks(jnp.where(crossed, stiffness, self.stiffness), self.met | crossed), crossed

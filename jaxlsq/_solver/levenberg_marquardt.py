@@ -84,7 +84,7 @@ def step(
     """
     # Moré keeps the largest diagonal ever, to hold back a parameter whose influence is fading.
     # Letting it decay frees a fit from the scales of a wild start.
-    decay = jnp.where(damping.rejections == 0, 0.25, 1).astype(point.x.dtype)
+    decay = jnp.where(damping.rejections == 0, point.x.dtype.type(0.25), 1)
     scale = jnp.maximum(decay * damping.scale, point.diagonal)
     if task.is_large_scale and task.rule.structure is None:
         # Among many parameters, exact steps do better with no such memory.
@@ -108,7 +108,7 @@ def step(
 def adapt(task: Task, damping: Damping, ratio: Array) -> Array:
     """Nielsen's rule: a smooth cut after a success, and ever larger rises after failures."""
     value = damping.value
-    deepest = task.system.deepest_cut(value <= task.rule.first_damping)
+    deepest = task.system.deepest_cut(value, task.rule.first_damping)
     cut = jnp.maximum(deepest, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
     rise = jnp.exp2(damping.rejections.astype(value.dtype))
     # Doubling a damping that is far too light to matter would repeat the same step many times.

@@ -146,7 +146,7 @@ class Sweep(NamedTuple):
         halves = (self.halvings == 0) & (rise > margin) & (rung >= _FIRST_WIDE_RUNG)
         halves &= (self.line >= Line.LOGARITHMIC) & (self.probe < 2 * _RUNGS)
         halves |= (self.halvings > 0) & (self.halvings < _HALVINGS) & ~is_lowest
-        shift = jnp.where(is_level, 0.5, -0.5) / 2 ** self.halvings.astype(rise.dtype)
+        shift = (is_level.astype(rise.dtype) - 0.5) / 2 ** self.halvings.astype(rise.dtype)
         closer = sweep._replace(halvings=self.halvings + 1, offset=self.offset + shift)
         sweep = sweep._replace(halvings=is_level.astype(jnp.int32) - 1, offset=0 * point.cost)
         return choose(halves, closer, sweep._next(point.x, finding, ends_side, has_found))

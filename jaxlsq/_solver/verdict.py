@@ -8,7 +8,7 @@ from jax import Array
 from jaxlsq._arrays import epsilon, first_match, positive_or_one
 from jaxlsq._linalg.box import free_coordinates
 from jaxlsq._linear.interface import Survey
-from jaxlsq._linear.point import SUM_ROUNDING, Point
+from jaxlsq._linear.point import Point
 from jaxlsq._solver import convergence
 from jaxlsq._solver.convergence import Trail, has_grown
 from jaxlsq._solver.status import Status
@@ -82,7 +82,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
     # Hard fits are ill-conditioned, and there Newton's step does less than square the error.
     tau = convergence.step_tolerance(tol) ** jnp.where(survey.quadratic, 1.25, tol.dtype.type(2))
     loose, first_norm = convergence.loose_tolerance(tol), jnp.sqrt(2 * jnp.abs(trail.first_cost))
-    extent = jnp.minimum(point.scaled_norm(point.x), first_norm)
+    extent = convergence.extent(point, trail)
     noise = 2 * point.residual_noise + min(eps**0.5, _NOISIEST_ROOT) * extent
     is_root = point.residual_norm <= noise
     # Residuals that a noisy function could leave at a root have nothing to hide.
@@ -94,7 +94,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
         survey.decrement / 2 <= convergence.material_gain(point, trail, fits) - task.noise(point)
     )
     # Residuals that are zero to rounding are a minimum, whatever the linear solver can show.
-    stationary |= point.residual_norm <= 2 * point.residual_noise + SUM_ROUNDING * eps * extent
+    stationary |= convergence.is_zero(point, trail)
 
     free = free_coordinates(box, point.x, point.gradient)
     moving = ~convergence.settled(point, trail, step, loose)

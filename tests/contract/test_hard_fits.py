@@ -9,6 +9,7 @@ from jax.scipy.special import log_ndtr
 from numpy.testing import assert_allclose
 
 from jaxlsq import Status, least_squares
+from tests.batched import batched
 from tests.problems import everyday
 from tests.problems.data import data_folder, read_table
 
@@ -24,7 +25,7 @@ def test_a_saturated_sigmoid_finds_the_exact_answer():
     model = lambda p: 1 / (1 + jnp.exp(-p[1] * (x - p[0])))
     y = model([480, 0.008])
     starts = np.c_[np.full(120, 500), np.geomspace(0.05, 5, 120)]
-    fits = jax.vmap(lambda start: least_squares(lambda p: model(p) - y, start))(starts)
+    fits = batched(lambda start: least_squares(lambda p: model(p) - y, start))(starts)
     assert fits.success.all()
     assert_allclose(fits.x, np.tile([480, 0.008], (120, 1)), rtol=1e-9)
 
@@ -67,7 +68,7 @@ def test_an_absent_component():
 def test_an_absent_component_is_sought_at_every_rate():
     b, rng = everyday.B_VALUES, np.random.default_rng(0)
     ys = 800 * np.exp(-1e-3 * b) + 8 * rng.normal(size=(200, len(b)))
-    fits = jax.vmap(fit_ivim)(ys)
+    fits = batched(fit_ivim)(ys)
     absent = np.asarray(fits.x[:, 1] == 0)
     assert fits.success.mean() >= 0.99 and absent.sum() > 20
     for x, y, cost in zip(fits.x[absent], ys[absent], fits.cost[absent], strict=True):
@@ -80,7 +81,7 @@ def test_an_absent_component_is_sought_at_every_rate():
 
 
 def test_parameters_that_no_data_determine_are_marked():
-    fits = jax.vmap(fit_ivim)(np.zeros((2, len(everyday.B_VALUES))))
+    fits = batched(fit_ivim)(np.zeros((2, len(everyday.B_VALUES))))
     fit = jax.tree.map(lambda leaf: leaf[0], fits)
     rows = str(fit).splitlines()[-4:]
     assert fit.success
@@ -106,7 +107,7 @@ def test_the_path_does_not_depend_on_the_origin():
     y = gaussian([0.114, 3.3, 5.6], t, np) + 0.01 * np.random.default_rng(0).normal(size=241)
     fit = lambda x0: least_squares(lambda p: gaussian(p, x0 + t) - y, jnp.array([0.01, x0, 10]))
     origins = np.array([0, 37, 370, 3700, 37000.0])
-    fits = jax.vmap(fit)(origins)
+    fits = batched(fit)(origins)
     peer = scipy.optimize.least_squares(lambda p: gaussian(p, t, np) - y, [0.01, 0, 10], xtol=1e-14)
     assert fits.success.all() and fits.iterations.max() <= 22 and np.ptp(fits.iterations) <= 1
     assert_allclose(fits.x - np.outer(origins, [0, 1, 0]), np.tile(peer.x, (5, 1)), rtol=1e-5)
@@ -125,7 +126,7 @@ def test_a_peak_with_no_start_given():
     x, rng = np.arange(101.0), np.random.default_rng(0)
     centres = rng.uniform(5, 40, 200)
     ys = gaussian([10, centres[:, None], 6], x, np) + 0.2 * rng.normal(size=(200, 101))
-    fits = jax.vmap(lambda y: least_squares(lambda p: gaussian(p, x) - y, np.ones(3)))(ys)
+    fits = batched(lambda y: least_squares(lambda p: gaussian(p, x) - y, np.ones(3)))(ys)
     assert np.sum(fits.success & (np.abs(fits.x[:, 1] - centres) < 0.5)) >= 160
 
 
@@ -239,5 +240,5 @@ def test_a_logarithm_that_runs_away_is_the_only_parameter_at_fault():
     z *= 1 + 0.01 * np.random.default_rng(0).normal(size=60)
     residual = lambda logs: (circuit(jax.tree.map(jnp.exp, logs)) - z) / abs(z)
     starts = {"Rs": np.log([30, 300, 3000]), "Q": -20.0, "n": -0.1, "Rct": 9.0}
-    fits = jax.vmap(lambda log: least_squares(residual, starts | {"Rs": log}))(starts["Rs"])
+    fits = batched(lambda log: least_squares(residual, starts | {"Rs": log}))(starts["Rs"])
     assert list(fits.table()["at_fault"]) == ["Rs"] * 3

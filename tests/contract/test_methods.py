@@ -11,13 +11,15 @@ from numpy.testing import assert_allclose
 import jaxlsq
 from jaxlsq import GaussNewton, LevenbergMarquardt, Status, circle
 
+# A constant of the wrong dtype shows only in float32, and lost digits only in float64.
 METHODS = [
-    "lm",
-    "gauss-newton",
-    "newton",
-    "newton-raphson",
-    LevenbergMarquardt(linear_solver="qr"),
-    GaussNewton(linear_solver="qr"),
+    ("lm", "f8"),
+    ("lm", "f4"),
+    ("gauss-newton", "f4"),
+    ("newton", "f4"),
+    ("newton-raphson", "f8"),
+    (LevenbergMarquardt(linear_solver="qr"), "f4"),
+    (GaussNewton(linear_solver="qr"), "f8"),
 ]
 
 
@@ -34,8 +36,7 @@ def scipy_circle(x, y):
     ).x
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("method", METHODS, ids=str)
+@pytest.mark.parametrize(("method", "dtype"), METHODS, ids=str)
 @pytest.mark.collection
 def test_contract(method, dtype):
     """A fit in a batch is the fit alone, is right, and keeps its dtype, in strict modes too."""

@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 from jaxlsq import PointKind, Status, circle, least_squares, minimize
+from tests.batched import batched
 
 TIMES = np.linspace(0, 10, 101)
 NOISE = np.random.default_rng(0).normal(size=101)
 
 
 def from_each(starts, fun, solve=least_squares, **options):
-    return jax.vmap(lambda x0: solve(fun, x0, **options))(np.array(starts, float))
+    return batched(lambda x0: solve(fun, x0, **options))(np.array(starts, float))
 
 
 def kind_at(fun, x):
@@ -58,7 +59,7 @@ def test_an_asymptote_is_never_a_success(method, dtype):
 
     which, floor = np.indices((4, 2)).reshape(2, -1)
     fit = lambda *args: least_squares(fun, [1, 0], args, method=method, max_iterations=3000)
-    fits = jax.vmap(fit)(which, floor.astype(dtype))
+    fits = batched(fit)(which, floor.astype(dtype))
     assert not fits.success.any(), fits.status
     assert np.all(np.isfinite(fits.x))
 
@@ -76,7 +77,7 @@ def test_no_minimiser(method):
 @pytest.mark.collection
 def test_singular_root(method, dtype):
     fit = lambda x0, c: least_squares(lambda x: x**2 - c, x0, method=method)
-    fits = jax.vmap(fit)(np.array([1, 0, 1e7], dtype), np.array([0, 0, 2], dtype))
+    fits = batched(fit)(np.array([1, 0, 1e7], dtype), np.array([0, 0, 2], dtype))
     assert fits.success.all(), fits.status
     assert_allclose(fits.x, [0, 0, 2**0.5], rtol=1e-6, atol=1e-9)
 
@@ -92,7 +93,7 @@ def test_position_from_ranges():
     fun = lambda p, ranges: jnp.sqrt(jnp.sum((p - anchors) ** 2, axis=1)) - ranges
     fit = lambda start, mask: least_squares(fun, start, ([5.1, 8.0, 6.6],), mask=mask)
     starts = np.array([[5.0, 5], [0, 0], [5, 1], [5, -1]])  # the second is on an anchor
-    fits = jax.vmap(fit)(starts, np.array([[1, 1, 1], [1, 1, 1], [1, 1, 0], [1, 1, 0]], bool))
+    fits = batched(fit)(starts, np.array([[1, 1, 1], [1, 1, 1], [1, 1, 0], [1, 1, 0]], bool))
     x = (5.1**2 - 8**2 + 100) / 20
     y = np.sqrt(5.1**2 - x**2)
     assert fits.success.all()
@@ -112,7 +113,7 @@ def test_units_change_nothing(method, dtype):
 
     scales = np.array([1, 1e12, 1e-12, 1, 1, 1], dtype)
     units = np.array([[1, 1, 1]] * 3 + [[1e12, 1, 1], [1, 1e-12, 1], [1e-12, 1, 1e12]], dtype)
-    fits = jax.vmap(fit)(scales, units)
+    fits = batched(fit)(scales, units)
     expected = scipy.optimize.least_squares(peak, [3, 6, 1], args=(y,), xtol=1e-15, ftol=1e-15).x
     assert fits.success.all()
     assert_allclose(fits.x / units, np.tile(expected, (6, 1)), rtol=1e-7 if dtype == "f8" else 1e-5)
@@ -123,7 +124,7 @@ def test_an_offset_in_a_parameter_does_not_loosen_the_answer():
     y = np.asarray(peak([3, 6, 1], 0)) + 0.1 * NOISE
     fit = lambda shift: least_squares(lambda p: peak(p - shift, y), shift + np.array([2, 5.5, 1.4]))
     shifts = np.array([[0, 0, 0], [0, 1.7e9, 0]])
-    fits = jax.vmap(fit)(shifts)
+    fits = batched(fit)(shifts)
     assert fits.success.all()
     assert_allclose(fits.x[1] - shifts[1], fits.x[0], atol=1e-6)
 
@@ -141,7 +142,7 @@ def test_a_plateau_is_not_a_minimum(method):
     clean = np.asarray(peak([1, 6, 1], 0))
     centres, noise = np.meshgrid([-50, -30, -20, -10, 25, 60.0], [0, 0.01, -0.01])
     fit = lambda c, s: least_squares(peak, [1, c, 1], (clean + s * NOISE,), method=method)
-    fits = jax.vmap(fit)(centres.ravel(), noise.ravel())
+    fits = batched(fit)(centres.ravel(), noise.ravel())
     assert not fits.success[centres.ravel() == -50].any()
     for x, size in zip(fits.x[fits.success], noise.ravel()[fits.success], strict=True):
         found = jaxlsq.derivatives(peak, x, (clean + size * NOISE,))
@@ -165,7 +166,7 @@ def test_sliding_along_a_valley_is_not_a_redundancy(dtype):
     starts = np.array(
         [[990, 3, 2], [990, 3, 2], [1100, -100, -0.01], [1200, -190, -0.02], [1, 1, 1]]
     )
-    fits = jax.vmap(fit)(starts.astype(dtype), np.arange(5) != 1)
+    fits = batched(fit)(starts.astype(dtype), np.arange(5) != 1)
     assert fits.status[:2].tolist() == [0, Status.DEGENERATE]  # the second has no data left
     assert np.all(fits.cost[fits.success] < 1e-5)
 
@@ -184,8 +185,8 @@ def test_a_trial_may_leave_the_domain(method):
 @pytest.mark.collection
 def test_rounding_floor_bad_neighbour_and_centre_on_a_point():
     keys = jax.random.split(jax.random.key(1), 1000)
-    x, y = map(np.array, jax.vmap(lambda key: circle.create_circ_data(key, 30, 10, 0, 0))(keys))
-    fit = jax.vmap(lambda p, x, y: least_squares(circle.residual, p, (x, y), tol=0.0))
+    x, y = map(np.array, batched(lambda key: circle.create_circ_data(key, 30, 10, 0, 0))(keys))
+    fit = batched(lambda p, x, y: least_squares(circle.residual, p, (x, y), tol=0.0))
     starts = np.tile([5.0, 2, -3], (1000, 1))
     clean = fit(starts, x, y)
     assert clean.success.all() and clean.iterations.max() < 30
@@ -211,7 +212,7 @@ def test_a_row_whose_derivative_is_always_nan_still_counts():
 
 
 def test_a_start_that_is_a_minimum_with_residuals_left():
-    fit = jax.vmap(lambda a: least_squares(lambda x: [1 + x**2, a * x], 0.0))(np.array([0, 1.0]))
+    fit = batched(lambda a: least_squares(lambda x: [1 + x**2, a * x], 0.0))(np.array([0, 1.0]))
     assert fit.success.all() and not fit.x.any() and not fit.iterations.any()
 
 
@@ -221,7 +222,7 @@ def test_the_condition_number_is_not_squared(degree, dtype):
     basis = np.vander(np.linspace(0, 1, 60), degree + 1).astype(dtype)
     ys = (basis.sum(axis=1) + np.outer([0, 1e-3], NOISE[:60])).astype(dtype)
     fit = lambda y: least_squares(lambda c: basis @ c - y, np.zeros(degree + 1, dtype))
-    fits = jax.vmap(fit)(ys)
+    fits = batched(fit)(ys)
     expected = np.linalg.lstsq(basis.astype(float), ys.astype(float).T)[0].T
     bound = np.linalg.cond(basis.astype(float)) * np.finfo(dtype).eps
     assert fits.success.all()
@@ -243,7 +244,7 @@ def test_a_minimum_on_a_kink_is_certified():
 def test_noise_hidden_inside_the_function():
     y = np.asarray(peak([3, 6, 1], 0)) + np.outer([0, 0.1], NOISE)
     fit = lambda y, lift: least_squares(lambda p: (peak(p, 0) + lift) - (y + lift), [2, 5.5, 1.4])
-    fits = jax.vmap(jax.vmap(fit, (None, 0)), (0, None))(y, np.array([0, 1e6]))
+    fits = batched(batched(fit, (None, 0)), (0, None))(y, np.array([0, 1e6]))
     assert fits.success.all()
     assert_allclose(fits.x[:, 1], fits.x[:, 0], rtol=1e-8)
 
@@ -262,7 +263,7 @@ def test_scalar_objectives():
     ]
     fun = lambda p, which: jax.lax.switch(which, objectives, *p)
     starts = np.array([[-1.2, 1], [1, 1], [0, 1], [3, -2], [5, 0], [1, 1], [0, 1], [0, 0]])
-    fits = jax.vmap(lambda x0, which: minimize(fun, x0, (which,)))(starts, np.arange(8))
+    fits = batched(lambda x0, which: minimize(fun, x0, (which,)))(starts, np.arange(8))
     assert fits.status.tolist() == [0] * 5 + [Status.DIVERGED] * 3
     assert_allclose(np.abs(fits.x[:4]), [[1, 1], [0, 0], [0.5**0.5, 0], [0, 0]], atol=1e-10)
     assert fits.x[4].sum() == pytest.approx(2, abs=1e-12)
@@ -299,7 +300,7 @@ def test_weak_dose_responses_in_float32(bounds):
     fit = lambda y: jaxlsq.least_squares(
         hill, [0, 100, -7, 1], (dose.astype("f4"), y), bounds=bounds
     )
-    solutions = jax.vmap(fit)(wells)
+    solutions = batched(fit)(wells)
     good = np.asarray(solutions.success)
     assert good.mean() > (0.7 if bounds is None else 0.9)
     tight = {"bounds": bounds or (-np.inf, np.inf), "ftol": 1e-12, "xtol": 1e-12, "x_scale": "jac"}

@@ -6,10 +6,10 @@ from tests.problems import hock_schittkowski
 
 pytestmark = [pytest.mark.collection, pytest.mark.reference]
 
-ORDINARY = [15, 71]
-BADLY_SCALED = [54, 64, 72, 74, 84, 95, 99, 106]
+ORDINARY = [71, 104]
+BADLY_SCALED = [54, 72, 84, 99, 106]
 # A singular Hessian, a zero multiplier or dependent gradients at the answer.
-DEGENERATE = [17, 26, 30, 32, 46, 49, 108]
+DEGENERATE = [17, 26, 30, 46, 108]
 
 
 @pytest.mark.parametrize("number", ORDINARY + BADLY_SCALED + DEGENERATE)

@@ -28,7 +28,7 @@ def nist_fits(name):
         data = (problem.x, problem.y)
         return jaxlsq.least_squares(problem.residual, start, data, tol=tol, statistics=True)
 
-    return problem, jax.tree.map(np.asarray, jax.vmap(fit)(starts, tols))
+    return problem, jax.tree.map(np.asarray, jax.jit(jax.vmap(fit))(starts, tols))
 
 
 @collection
@@ -59,9 +59,14 @@ class TestNist:
 @collection
 @pytest.mark.reference
 def test_minpack_runs():
-    fit = lambda run: jaxlsq.least_squares(run.residual, run.start).x
-    missed = [run[:4] for run in minpack.runs() if not minpack.matches(run, fit(run))]
-    assert len(missed) <= 2, missed
+    """Each function at its first size, from all its starts. `benchmarks.accuracy` has the rest."""
+    first, missed = {}, []
+    for run in minpack.runs():
+        solve = lambda start, run=run: jaxlsq.least_squares(run.residual, start).x
+        size, fit = first.setdefault(run.name, ((run.n, run.m), jax.jit(solve)))
+        if size == (run.n, run.m) and not minpack.matches(run, fit(run.start)):
+            missed.append(run[:4])
+    assert len(first) == 18 and len(missed) <= 1, missed
 
 
 def test_nist_circles():

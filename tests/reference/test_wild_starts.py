@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jaxlsq import LevenbergMarquardt, Status, least_squares, minimize
+from tests.batched import batched
 from tests.problems import nist
 
 pytestmark = pytest.mark.collection
@@ -31,7 +32,7 @@ def test_a_second_try_does_not_take_its_start_for_an_answer():
     problem, rng = nist.load("Chwirut1"), np.random.default_rng(0)
     near_a_pole = np.array([1.0279, -2.2686e-3, 4.0174e-4]) * rng.uniform(0.99, 1.01, (60, 3))
     data = problem.x, problem.y
-    fits = jax.vmap(lambda start: least_squares(problem.residual, start, data))(near_a_pole)
+    fits = batched(lambda start: least_squares(problem.residual, start, data))(near_a_pole)
     assert not np.any(fits.success & np.all(fits.x == near_a_pole, axis=1))
 
 
@@ -41,7 +42,7 @@ def test_an_amplitude_that_has_all_but_vanished_still_counts():
     fun = lambda p, t, y: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y
     starts = (np.array([1, 1, 1, 0.3]) * 3 ** rng.uniform(-1, 1, (1500, 4))).astype("f4")
     data = (2 * np.exp(-0.6 * t) + 0.05 * rng.normal(size=(1500, 40))).astype("f4")
-    fits = jax.vmap(lambda start, y: least_squares(fun, start, (t, y)))(starts, data)
+    fits = batched(lambda start, y: least_squares(fun, start, (t, y)))(starts, data)
     x = np.asarray(fits.x, float)
     spiked = np.asarray(fits.success) & (x[:, 1::2].min(axis=1) < 0)
     assert fits.success.mean() > 0.5 and spiked.sum() > 20
@@ -64,7 +65,7 @@ def test_a_plateau_that_holds_the_start_is_no_redundancy(curve, dtype, lowest, h
     y = np.asarray(model(np.array(truth), TIMES)) + 0.05 * NOISE
     data = TIMES.astype(dtype), y.astype(dtype)
     starts = (10 ** rng.uniform(lowest, highest, (1000, 2))).astype(dtype)
-    fits = jax.vmap(lambda start: least_squares(fun, start, data))(starts)
+    fits = batched(lambda start: least_squares(fun, start, data))(starts)
     best = scipy.optimize.least_squares(fun, truth, args=(TIMES, y)).cost
     assert fits.success.mean() > 0.1
     assert_allclose(fits.cost[fits.success], best, rtol=1e-4)
@@ -72,7 +73,7 @@ def test_a_plateau_that_holds_the_start_is_no_redundancy(curve, dtype, lowest, h
 
 def test_a_tiny_answer_is_not_a_singular_root_at_zero():
     fit = lambda square: least_squares(lambda x: x**2 - square, np.float32(1e9))
-    fits = jax.vmap(fit)(np.array([0, 1, 1e-4, 1e-8], "f4"))
+    fits = batched(fit)(np.array([0, 1, 1e-4, 1e-8], "f4"))
     assert fits.success.all()
     assert_allclose(fits.x[1:], [1, 1e-2, 1e-4], rtol=1e-5)
 
@@ -81,7 +82,7 @@ def test_a_redundant_product_may_pass_through_zero():
     rng, y = np.random.default_rng(0), 2 * TIMES + 3 + 0.05 * NOISE
     fun = lambda p, t, y: p[0] * p[1] * t + p[2] - y
     data, starts = (TIMES.astype("f4"), y.astype("f4")), 3 * rng.normal(size=(200, 3))
-    fits = jax.vmap(lambda start: least_squares(fun, start, data))(starts.astype("f4"))
+    fits = batched(lambda start: least_squares(fun, start, data))(starts.astype("f4"))
     assert fits.success.all()
     assert_allclose(fits.x[:, 0] * fits.x[:, 1], np.polyfit(TIMES, y, 1)[0], rtol=1e-5)
 
@@ -93,14 +94,14 @@ def test_a_scalar_descent_does_not_stop_while_it_crosses_a_plain():
     cost = lambda p: jnp.sum((model(p, t / 20) - y) ** 2)
     sizes = np.geomspace(5, 1000, 100)
     starts = np.c_[sizes, 2.3 / sizes].astype("f4")
-    fits = jax.vmap(lambda start: minimize(cost, start))(starts)
+    fits = batched(lambda start: minimize(cost, start))(starts)
     assert fits.success.mean() > 0.1
     assert_allclose(fits.x[fits.success, 0], truth[0], rtol=0.05)
 
 
 def test_an_endless_slope_along_a_valley_diverges():
     fit = lambda start: minimize(lambda x: x[0] + (x[0] + x[1]) ** 2, start)
-    fits = jax.vmap(fit)(np.random.default_rng(0).normal(size=(20, 2)))
+    fits = batched(fit)(np.random.default_rng(0).normal(size=(20, 2)))
     assert np.all(fits.status == Status.DIVERGED)
 
 
@@ -113,7 +114,7 @@ def test_singular_minima_of_scalar_objectives():
     ]
     fun = lambda p, which: jax.lax.switch(which, objectives, *p)
     starts, which = np.random.default_rng(0).uniform(0.2, 2, (80, 2)), np.arange(80) % 4
-    fits = jax.vmap(lambda start, which: minimize(fun, start, (which,)))(starts, which)
+    fits = batched(lambda start, which: minimize(fun, start, (which,)))(starts, which)
     assert fits.success.all()
     assert_allclose(fits.cost, np.array([0, 0, 0, -(0.15**2)])[which], atol=1e-14)
 
@@ -123,7 +124,7 @@ def test_a_valley_under_an_idle_constraint_is_no_redundancy():
     y = np.asarray(model(np.array(truth), TIMES)) + 0.05 * NOISE
     fun = lambda p: model(p, TIMES) - y
     fit = lambda start: least_squares(fun, start, ineq=lambda p: -p[0])
-    fits = jax.vmap(fit)(np.array([[4.0, 1], [1e15, 2e15], [3e16, 1e17]]))
+    fits = batched(fit)(np.array([[4.0, 1], [1e15, 2e15], [3e16, 1e17]]))
     assert fits.success[0]
     assert_allclose(fits.cost[fits.success], scipy.optimize.least_squares(fun, truth).cost)
 
@@ -142,7 +143,7 @@ def test_float32_claims_no_minimum_along_a_valley_that_it_cannot_resolve(name, s
         "scalar": lambda start: minimize(lambda p: jnp.sum(fun(p) ** 2), start),
     }[solver]
     starts = problem.certified * 30 ** rng.uniform(-1, 1, (100, len(problem.certified)))
-    fits = jax.jit(jax.vmap(solve))(starts.astype("f4"))
+    fits = batched(solve)(starts.astype("f4"))
     exact = jax.jit(lambda p: problem.residual(p, problem.x, problem.y))
     for x in np.asarray(fits.x, float)[fits.success]:
         onward = scipy.optimize.least_squares(exact, x, method="lm", x_scale="jac", ftol=1e-14)

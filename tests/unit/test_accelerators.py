@@ -73,7 +73,7 @@ def test_the_gradient_of_a_chunked_batch_with_many_parameters():
 @pytest.mark.parametrize("light", [True, False], ids=["light", "whole"])
 def test_a_batch_of_eight_parameters_calls_no_library(light):
     counts = accelerators.operations(accelerators.lowered(8, light))
-    assert len(counts) > 2 and all(count["multiply"] for count in counts[:2])
+    assert counts[0]["multiply"] and sum(count["multiply"] > 0 for count in counts[1:]) >= 2
     assert not any(count["custom_call"] for count in counts)
 
 

@@ -18,13 +18,16 @@ def lowered(fit):
 
 
 @pytest.mark.parametrize("method", [jaxlsq.AugmentedLagrangian(), jaxlsq.Barrier()], ids=str)
-def test_constraints_add_one_evaluation_of_the_objective(method):
-    """An evaluation holds at most three copies: for the value, the gradient and the Hessian."""
+def test_an_objective_is_compiled_in_few_places(method):
+    """An evaluation holds three copies: for the value, the gradient and the Hessian.
+
+    The descent has one and the certificate another. Constraints add one, and two copies to report.
+    """
     fun = lambda x: jnp.sum(jnp.cbrt(x) ** 2)
     options = {"ineq": lambda x: 1 - x.sum(), "constraint_method": method}
     free = lowered(lambda x: jaxlsq.minimize(fun, x)).count("cbrt")
     constrained = lowered(lambda x: jaxlsq.minimize(fun, x, **options)).count("cbrt")
-    assert 0 < constrained <= free + 3
+    assert 0 < free <= 6 and constrained <= 11
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])

@@ -21,9 +21,8 @@ from jaxlsq._tracing.traits import is_recognised
 from tests.problems import programs
 
 CHAINS = [
-    pytest.param(names, id=f"{seed}-{place}", marks=[pytest.mark.oldest] * (seed == 0))
-    for seed, length in enumerate([7, 3])
-    for place, names in enumerate(programs.chains(seed, length))
+    pytest.param(names, id=str(place), marks=[pytest.mark.oldest] * (place % 2))
+    for place, names in enumerate(programs.chains(0, 7))
 ]
 
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import spsolve
 from jaxlsq import AugmentedLagrangian, LevenbergMarquardt, least_squares
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._inputs.settings import Settings, choose_settings
+from jaxlsq._linear.iterative import MatrixFree
 from jaxlsq._linear.sparse import factor
 from jaxlsq._linear.sparse.system import Sparsity
 from jaxlsq._linear.wide import FewResiduals
@@ -86,9 +87,9 @@ def test_what_auto_chooses():
     assert chosen(broyden_tridiagonal, 2000) is Sparsity
     assert chosen(lambda x: jnp.tanh(dense @ x), 1200) is FewResiduals
     assert chosen(broyden_tridiagonal, 500) is type(None)
-    assert chosen(broyden_tridiagonal, 10**6) is type(None)
-    assert chosen(lambda x: (x, x.sum()), 2000) is type(None)
-    assert chosen(jnp.cumsum, 20_000) is type(None)
+    assert chosen(broyden_tridiagonal, 10**6) is MatrixFree
+    assert chosen(lambda x: (x, x.sum()), 2000) is MatrixFree
+    assert chosen(jnp.cumsum, 20_000) is MatrixFree
     with pytest.raises(ValueError, match="not eq or ineq"):
         least_squares(broyden_tridiagonal, np.ones(5), eq=jnp.sum, method=SPARSE)
 

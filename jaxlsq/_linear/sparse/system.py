@@ -68,8 +68,8 @@ class Sparsity:
 class Sparse(Iterative):
     stored: Stored
 
-    def deepest_cut(self, is_light: Array) -> Array:
-        return jnp.where(self.stored.has_pattern, _DEEPEST_CUT, super().deepest_cut(is_light))
+    def deepest_cut(self, damping: Array, first: float) -> Array:
+        return jnp.where(self.stored.has_pattern, _DEEPEST_CUT, super().deepest_cut(damping, first))
 
     def blank(self, x: Array) -> Model:
         return self.stored.blank(x)
