@@ -85,7 +85,10 @@ def main(names):
             data = problem.x.astype(dtype), problem.y.astype(dtype)
             residual = lambda p, model=problem.residual, data=data: model(p, *data)
             found = solve(residual, wild_starts(problem).astype(dtype))
-            counts[name, dtype] += len(found), count_false(problem, found, dtype)
+            false = count_false(problem, found, dtype)
+            counts[name, dtype] += len(found), false
+            if false and name != "SciPy lm":
+                print(f"{problem.name}, {name}, {dtype}: {false} false", flush=True)
         jax.clear_caches()
     print(f"of {STARTS * len(names):,} starts")
     for (name, dtype), (successes, false) in counts.items():

@@ -32,7 +32,7 @@ class Move(NamedTuple):
     redrawn: Array  # flags the parameters that do not keep the parent's values
     is_fresh: Array  # the parent is the start, and all are redrawn
     is_local: Array  # they go only part of the way from the parent to their draws
-    is_bold: Array  # the trial takes the best of only a few of them
+    is_bold: Array  # the trial passes over those that are near the best point
     is_tidying: Array  # instead, they may give the same function as the parent in a plainer form
 
 

@@ -29,7 +29,7 @@ _GROUP = 48
 _COSTLY_GROUP = 12
 # The search ends after a number of trials with no gain: this many for any fit, one for each pair of
 # nonlinear parameters, and more for each frequency that the data resolve, as each is a minimum.
-_PATIENCE = 12
+_PATIENCE = 18
 _PER_CYCLE = 0.1
 _PER_BLIND = 12
 # However the gains go on, it ends at this multiple of the patience for a few hundred points.
@@ -37,13 +37,14 @@ _LONGEST = 5
 # The first trials draw every parameter, and so does this share of the rest.
 _FIRST_FRESH = 3
 _FRESH = 0.3
-# The share of the others that stay near their parent.
-_LOCAL = 0.4
+# The share of the others that stay near their parent,
+_LOCAL = 0.45
+# and the share that do so after one component has been copied onto a like one.
+_COPY = 0.3
 # The best of a whole group tends to lead to the same minimum. So once that has been reached this
-# many times, this share of the trials are fresh, and take the best of only a few.
+# many times, this share of the trials are fresh, and pass over the candidates near it.
 _CONFIRMED = 3
-_BOLD = 0.4
-_FEW = 3
+_BOLD = 0.5
 
 
 class Log(NamedTuple):
@@ -107,7 +108,7 @@ class Exploration:
         norms = norm_of(costs)
         is_equal = norms <= log.norm + margin(log.norm, log)
         strangeness = jnp.where(is_equal, drawer.strangeness(group) + excess, np.inf)
-        norms = jnp.where(move.is_bold & (np.arange(count) >= _FEW), np.inf, norms)
+        norms = jnp.where(move.is_bold & self._is_near_best(log, group), np.inf, norms)
         ranks = lax.optimization_barrier(jnp.where(move.is_tidying, strangeness, norms))
         chosen = jnp.argmin(ranks)
         x, rank = take(group, chosen), take(ranks, chosen)
@@ -120,6 +121,13 @@ class Exploration:
             best=jnp.where(move.is_tidying & (rank < np.inf), x, log.best),
             idle=jnp.where(move.is_tidying, self.patience + ~is_plainer, log.idle),
         )
+
+    def _is_near_best(self, log: Log, group: Array) -> Array:
+        """Flags those that lie nearer to it than the first does, in each drawn parameter by turns."""
+        places = np.flatnonzero(self.drawer.drawn) if self.size else np.zeros(1, int)
+        turn = lax.rem(log.trials, jnp.int32(len(places)))
+        distances = take(abs(abs(group) - abs(log.best)).T[places], turn)
+        return distances < distances[0]
 
     def record(self, log: Log, x: Array, cost: Array, is_regular: Array) -> Log:
         counts, norm = ~self._is_tidying(log), norm_of(cost)
@@ -152,7 +160,11 @@ class Exploration:
         parent = jnp.where(takes_other & ~is_tidying, take(log.x, other), log.best)
         sources, odds = _variations(drawer)
         # The variations that copy a component come last, and are for local moves.
-        choice = one_of(jnp.where(is_local, len(odds), max(self.size, 1)), chance[3])
+        plain = max(self.size, 1)
+        choice = one_of(plain, chance[3])
+        if len(odds) > plain:
+            copies = is_local & (chance[1] < _COPY)
+            choice = jnp.where(copies, plain + one_of(len(odds) - plain, chance[3]), choice)
         own_odds = take(jnp.asarray(odds, chance.dtype), choice)
         parent = parent[take(jnp.asarray(sources), choice)] if drawer.alike else parent
         redrawn = (is_fresh | (chance[5 : 5 + size] < own_odds)) & drawer.drawn
