@@ -6,6 +6,7 @@ when it is done. The primitive here records the `vmap`s around a solve and choos
 when the program is lowered, so only the form for the target platform is ever traced.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -24,6 +25,15 @@ T = TypeVar("T")
 _EXPORTED_GROUP_ENTRIES = 2**14
 # This many fits hide the cost of launching an operation. More would only wait for the slowest.
 _LARGEST_EXPORTED_GROUP = 256
+# A batch of this many fits is run for its speed, and repays a longer compile.
+_LARGE_BATCH = 2000
+
+
+@dataclasses.dataclass(frozen=True)
+class _InBulk:
+    """Another form of a solve, from the same operands. It is traced only if it is wanted."""
+
+    function: Callable[..., Sequence[Array]] = dataclasses.field(compare=False, repr=False)
 
 
 def _as_it_is(function: Callable[..., Sequence[Array]], *args: Any) -> Sequence[Array]:
@@ -36,40 +46,67 @@ except ImportError:
     can_fuse, fused, unfused = lambda primitives=frozenset(): False, _as_it_is, _as_it_is
 
 
-def each_fit(solve: Callable[[], T], group: int = 1) -> T:
+def each_fit(
+    solve: Callable[[], T], group: int = 1, in_bulk: tuple[Callable[[Any], T], Any] | None = None
+) -> T:
     """`solve()`. Under `vmap`, a CPU takes the fits `group` at a time.
 
+    `in_bulk` is a function and its argument, which give the same result and suit a large batch.
     The result cannot be differentiated: the implicit rule stands outside it.
     """
     if _each_fit_p is None:
         return solve()
     traced, shapes = jax.make_jaxpr(solve, return_shape=True)()
-    call = lambda *consts: jax.core.eval_jaxpr(jaxpr_of(traced), consts)
-    operands = traced.consts
+    count, bulk = len(traced.consts), None
+    call = lambda *operands: jax.core.eval_jaxpr(jaxpr_of(traced), operands[:count])
+    operands = list(traced.consts)
+    if in_bulk is not None:
+        operands, bulk = _with_bulk_form(operands, *in_bulk)
     # Spreading one fit over devices, and ordering what it prints, are for the compiler to do.
     if traced.effects or any(shard_count(operand) > 1 for operand in operands):
         results = call(*operands)
     else:
         closed = jax.make_jaxpr(call)(*operands)
-        results = _each_fit_p.bind(*operands, jaxpr=closed, group=group, levels=())
+        results = _each_fit_p.bind(*operands, jaxpr=closed, group=group, levels=(), bulk=bulk)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _all_at_once(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
+def _with_bulk_form(
+    operands: list[Any], function: Callable[[Any], Any], argument: Any
+) -> tuple[list[Any], _InBulk]:
+    """The operands, followed by those leaves of the argument that are not among them."""
+    leaves, structure = jax.tree.flatten(argument)
+    known = {id(operand) for operand in operands}
+    operands = operands + [leaf for leaf in leaves if id(leaf) not in known]
+    numbers = {id(operand): number for number, operand in enumerate(operands)}
+    places = [numbers[id(leaf)] for leaf in leaves]
+
+    def flat(*given: Array) -> Sequence[Array]:
+        return jax.tree.leaves(function(jax.tree.unflatten(structure, [given[i] for i in places])))
+
+    return operands, _InBulk(flat)
+
+
+def _all_at_once(*operands: Array, jaxpr: Any, levels: Levels, **_: Any) -> Any:
     return vmapped(as_function(jaxpr), levels)(*operands)
 
 
-def _exported(*operands: Array, jaxpr: Any, group: int, levels: Levels) -> Any:
+def _exported(*operands: Array, jaxpr: Any, group: int, levels: Levels, **_: Any) -> Any:
     """Without kernels, since the program may be run by a jaxlib that they were not tested on."""
     sizes = [kind.size for kind in jaxpr.in_avals]
     if group == 1 and not any(map(jax.export.is_symbolic_dim, sizes)):
         largest = max([1, *sizes])
         group = max(1, min(_EXPORTED_GROUP_ENTRIES // largest, _LARGEST_EXPORTED_GROUP))
-    return _in_turn(*operands, jaxpr=jaxpr, group=group, levels=levels, rewrites=False)
+    return _in_turn(*operands, jaxpr=jaxpr, group=group, levels=levels, bulk=None, rewrites=False)
 
 
 def _in_turn(
-    *operands: Array, jaxpr: Any, group: int, levels: Levels, rewrites: bool = True
+    *operands: Array,
+    jaxpr: Any,
+    group: int,
+    levels: Levels,
+    bulk: _InBulk | None,
+    rewrites: bool = True,
 ) -> Any:
     as_kernel, in_a_group = (fused, unfused) if rewrites else (_as_it_is, _as_it_is)
     shape = tuple(level.size for level in levels)
@@ -78,6 +115,8 @@ def _in_turn(
         return as_kernel(as_function(jaxpr), *operands)
     if total == 0 or 1 < group >= total:
         return _all_at_once(*operands, jaxpr=jaxpr, group=group, levels=levels)
+    if bulk is not None and total >= _LARGE_BATCH:
+        jaxpr = jax.make_jaxpr(bulk.function)(*jaxpr.in_avals)
     mapped = list(zip(*(level.mapped for level in levels), strict=True))
 
     def solve_at(index: Array, operands: Sequence[Array]) -> Sequence[Array]:

@@ -1,13 +1,14 @@
 """Solving a flat problem: the choice of loop, and the chunking of a batch."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlsq._arrays import first_match, largest, vary_like
+from jaxlsq._arrays import first_match, largest, own_arithmetic, vary_like
 from jaxlsq._compile.schedule import can_fuse, each_fit
 from jaxlsq._constraints.outer import Outer
 from jaxlsq._constraints.treatment import Treatment
@@ -24,6 +25,9 @@ from jaxlsq._tracing.traced import Traced
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
 _GROUP_BYTES = 2**21
 _LARGEST_GROUP = 256
+# Below this much work in a Jacobian, the state that only a hard fit needs slows an easy one by a
+# fifth or more.
+_LITTLE_WORK = 10_000
 
 
 class Plan(NamedTuple):
@@ -93,11 +97,20 @@ def _functions(problem: Problem) -> list[Traced]:
 
 
 def answer(problem: Problem, control: Control, plan: Plan) -> Answer:
-    solve = plan.around or _answer
-    return each_fit(lambda: solve(problem, control, plan), group_size(problem))
+    solve, group = plan.around or _answer, group_size(problem)
+    in_bulk = None
+    is_plain = group == 1 and not (plan.around or plan.light or problem.is_constrained)
+    if is_plain and work_of(problem) < _LITTLE_WORK and gains_from_light(problem, control, plan):
+        in_bulk = functools.partial(_light_first, plan), (problem, control)
+    return each_fit(lambda: solve(problem, control, plan), group, in_bulk)
 
 
-def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
+def _light_first(plan: Plan, inputs: tuple[Problem, Control]) -> Answer:
+    with own_arithmetic():
+        return _answer(*inputs, plan, light_first=True)
+
+
+def _answer(problem: Problem, control: Control, plan: Plan, light_first: bool = False) -> Answer:
     problem = dataclasses.replace(problem, weights=problem.weights.prepared())
     box = problem.box
     start = vary_like(problem, clip(box, problem.start))
@@ -106,9 +119,10 @@ def _answer(problem: Problem, control: Control, plan: Plan) -> Answer:
     if not forward_only or rule.structure is not None or rule.optimiser is not None:
         problem = problem.without_masked_nans()
     operators = problem.operators if rule.structure is not None else None
-    in_groups = group_size(problem) > 1
+    # A group would wait long for its few hard fits, so those are made again, one by one.
+    light_first |= group_size(problem) > 1
     calls_out = any(part.program.calls_out for part in _functions(problem))
-    task = Task(problem.objective, rule, start, control, operators, in_groups)
+    task = Task(problem.objective, rule, start, control, operators, light_first)
     task = dataclasses.replace(task, light=plan.light, calls_out=calls_out, unread=problem.unread)
     if task.is_large_scale and problem.weights.mask is not None and not problem.masks_only_padding:
         # In a global fit, the mask may leave out a whole dataset along with its own parameters.

@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
     def scaled_norm(self, vector: Array) -> Array:
         """The length of a vector of parameters, in units of the residuals."""
-        return jnp.sqrt(jnp.sum((jnp.sqrt(self.diagonal) * vector) ** 2))
+        return jnp.sqrt(jnp.sum(self.diagonal * vector * vector))
 
     @property
     def residual_noise(self) -> Array:

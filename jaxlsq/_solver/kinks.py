@@ -29,7 +29,9 @@ class Kinks(NamedTuple):
 
     def faded(self, accepted: Array, progress: Array) -> "Kinks":
         """A kink that is not met again is soon forgotten."""
-        return Kinks(jnp.where(accepted, self.stiffness / 10, self.stiffness), self.met & ~progress)
+        return Kinks(
+            jnp.where(accepted, 0.1 * self.stiffness, self.stiffness), self.met & ~progress
+        )
 
     def after_failure(
         self, old: Point, trial: Point, matrix: Array, noise: Array

@@ -43,7 +43,7 @@ class LevenbergMarquardt:
         linear_solver: `"cholesky"` works from sums over the data, and is as accurate as QR.
             `"qr"` stores J and never forms JᵀJ. `"cg"` stores neither. `"schur"` eliminates many
             small groups of parameters. `"sparse"` factors JᵀJ with SciPy, on a CPU. `"auto"` is
-            `"cholesky"` up to 1,000 parameters, and beyond that chooses by the structure of J.
+            `"cholesky"`, or for many parameters chooses by the structure of J.
         scaling: Whether D follows the parameters' scales, which makes the fit independent of
             their units. With `False`, D = I.
         initial_damping: The first μ. If none is given, a large, sparse J starts from 1e-10.

@@ -46,9 +46,8 @@ def minimise(task: Task, wanted: Array | bool = True, enough: Array | None = Non
     A caller that needs only a cost below `enough`, and no minimum, is spared any survey there.
     """
     may_repeat = task.rule.has_light_form and has_certificate(task) and not task.control.verbose
-    if task.light or not (task.in_groups and may_repeat):
+    if task.light or not (task.light_first and may_repeat):
         return _in_rounds(task, wanted, enough)
-    # A group would wait long for its few hard fits, so those are made again, one by one.
     first = _in_rounds(dataclasses.replace(task, light=True), wanted, enough)
     again = lambda _: each_fit(lambda: _in_rounds(task, True, enough))
     return when((first.status < 0) & _has_hope(task, first.cost), again, first)

@@ -62,7 +62,7 @@ class Task:
     start: Array
     control: Control
     operators: Operators | None = None  # for a rule with a structure
-    in_groups: bool = False  # a CPU takes the fits of a batch several at a time
+    light_first: bool = False  # try the light form, and start again where that does not serve
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
     is_subproblem: bool = False

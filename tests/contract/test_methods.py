@@ -108,6 +108,18 @@ def test_monte_carlo_bias_and_spread():
     assert_allclose(fits.x.std(0), spread, rtol=0.05)
 
 
+def test_a_large_batch_of_small_fits_ends_as_its_parts_do():
+    """It is compiled in a form of its own. Half of these hold only noise, and are hard."""
+    t, rng = np.linspace(0, 4, 16), np.random.default_rng(0)
+    y = np.outer(np.arange(2000) % 2, np.exp(-t)) + 0.02 * rng.normal(size=(2000, 16))
+    residual = lambda p, y: p[0] * jnp.exp(-p[1] * t) - y
+    fit = lambda y: jaxlsq.least_squares(residual, [1.0, 1.0], (y,), statistics=True)
+    whole, part = (jax.jit(jax.vmap(fit))(rows) for rows in (y, y[:100]))
+    assert np.array_equal(whole.status[:100], part.status) and not part.success.all()
+    assert_allclose(whole.cost[:100][part.success], part.cost[part.success], rtol=1e-9)
+    assert_allclose(whole.statistics.stderr[1:100:2], part.statistics.stderr[1::2], rtol=1e-7)
+
+
 def rosenbrock(p):
     return 10 * (p[1] - p[0] ** 2), 1 - p[0]
 

@@ -4,8 +4,7 @@ XLA's CPU backend makes a kernel of every few operations. For a solver's hundred
 a few numbers each, that is most of the compile time and most of the run time. XLA can instead
 compile a whole call, loops included, into one function, and does so by itself for tiny loops. It
 marks those calls with an attribute, and this module sets the same mark on everything that fits.
-On the circle benchmarks that makes compiling about three times as fast, and the fits two to
-three times as fast on half of the cores.
+docs/benchmarks.md gives the speed with the mark and without it.
 
 The mark is not a documented interface. So it is used only with the versions of XLA that were
 tested, only around operations known to be safe inside it, and never if JAXLSQ_FUSE=0.
