@@ -123,7 +123,7 @@ class Exploration:
         )
 
     def _is_near_best(self, log: Log, group: Array) -> Array:
-        """Flags those that lie nearer to it than the first does, in each drawn parameter by turns."""
+        """Flags those that lie nearer to it than the first does. The parameters take turns."""
         places = np.flatnonzero(self.drawer.drawn) if self.size else np.zeros(1, int)
         turn = lax.rem(log.trials, jnp.int32(len(places)))
         distances = take(abs(abs(group) - abs(log.best)).T[places], turn)
