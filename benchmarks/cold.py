@@ -1,4 +1,4 @@
-"""Seconds from a fresh process to the answers of the README's main job, imports and compiling too.
+"""Seconds from a fresh process to the answers for a study of circles, imports and compiling too.
 
     python -m benchmarks.cold
 

@@ -23,6 +23,8 @@ class Detail(enum.IntEnum):
 
 
 class Step(NamedTuple):
+    """The model forecasts a gain of slope − curvature / 2."""
+
     vector: Array
     slope: Array  # −gᵀs
     curvature: Array  # sᵀAs

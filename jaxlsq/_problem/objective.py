@@ -47,7 +47,7 @@ class Term:
     function: Function
     modes: Modes
     equations: float  # the length of its code; infinite if that cannot be fused
-    is_light: bool = False  # as for `Program`
+    is_plain: bool = False  # as for `Program`
     length_of_columns: Callable[[int], float] = lambda order: math.inf  # likewise
 
     def __call__(self, x: Array) -> Array:
@@ -106,7 +106,7 @@ class Term:
         return (hessian + hessian.T) / 2
 
     def _takes_turns(self, x: Array, value: Array) -> bool:
-        return self.is_light and len(x) <= _MOST_IN_TURN and len(value) >= len(x) * _ROWS_PER_TURN
+        return self.is_plain and len(x) <= _MOST_IN_TURN and len(value) >= len(x) * _ROWS_PER_TURN
 
 
 def stacked(terms: Sequence[Term]) -> Term:
@@ -121,7 +121,7 @@ def stacked(terms: Sequence[Term]) -> Term:
         lambda x: jnp.concatenate([term(x) for term in terms]),
         Modes(all(mode.forward for mode in modes), all(mode.reverse for mode in modes), second),
         sum(term.equations for term in terms),
-        all(term.is_light for term in terms),
+        all(term.is_plain for term in terms),
     )
 
 

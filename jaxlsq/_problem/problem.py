@@ -102,7 +102,7 @@ class Problem:
     def _prior_terms(self) -> tuple[Term, ...]:
         if (priors := self.priors) is None:
             return ()
-        return (Term(lambda x: priors.residuals(self.expand(x)), Modes(), 0, is_light=True),)
+        return (Term(lambda x: priors.residuals(self.expand(x)), Modes(), 0, is_plain=True),)
 
     @property
     def operators(self) -> Operators:
@@ -236,7 +236,7 @@ class Problem:
     def _term(self, traced: Traced, function: Function) -> Term:
         program = traced.program
         equations = program.equations if program.is_fusable else math.inf
-        return Term(function, program.modes, equations, program.is_light, program.length_of_columns)
+        return Term(function, program.modes, equations, program.is_plain, program.length_of_columns)
 
     def without_masked_nans(self) -> "Problem":
         """The same problem, in which a NaN under the mask cannot reach reverse mode."""

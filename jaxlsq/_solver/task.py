@@ -25,8 +25,8 @@ Solve = Callable[[Array], Step]
 class Damping(NamedTuple):
     """What a method remembers from one trial to the next."""
 
-    value: Array
-    scale: Array  # the largest diagonal of late
+    value: Array  # μ, or 1/t − 1 for a line search; 0 asks for the undamped step
+    scale: Array  # the largest recent `Point.diagonal`
     bend: Array  # |Σ Fᵢ ∂²Fᵢ/∂x²| over ‖F‖ ‖∂F/∂x‖ for each parameter, as of the last survey
     halving: Array  # the value that would about halve the last step
     rejections: Array  # in a row
@@ -35,16 +35,18 @@ class Damping(NamedTuple):
 class Rule(NamedTuple):
     """All that the descent needs to know of a method."""
 
-    # (task, solve, point, damping, corrections, is_hard) -> the step, and the damping that it had
+    # (task, solve, point, damping, corrections, is_hard) -> the step, and the damping that it had.
+    # `corrections` counts those made to this trial. A hard fit is long, or has been examined.
     step: Callable[..., tuple[Step, Damping]]
-    # (task, damping, ratio of the gain to its forecast) -> the next damping's value
+    # (task, damping, ratio of the gain to its forecast) -> the next damping's value.
+    # The ratio is −1 for a trial that cannot be believed.
     adapt: Callable[..., Array]
     first_damping: float
     exact: bool = False  # its model is the exact Hessian, and not JᵀJ
     descends: bool = True  # it rejects a step that raises the cost
-    damped: bool = True  # D shapes its steps
-    scaled: bool = True  # False for D = I
-    by_qr: bool = False
+    damped: bool = True  # it shifts the diagonal, and does not only shorten the step
+    scaled: bool = True  # the shift follows the parameters' scales
+    by_qr: bool = False  # it solves by a QR factor of J, and never forms JᵀJ
     optimiser: Any = None  # an optax optimiser, which runs first
     structure: Structure | None = None  # of J, unless it is treated as dense
 

@@ -57,7 +57,7 @@ class Program:
     """One object for each distinct computation, so identity is the key to the compiled solver."""
 
     closed: Any  # takes the parameters' leaves, then the operands
-    parameter_count: int
+    parameter_count: int  # of leaves, not of entries
     output: Layout
     primitives: frozenset[str]
     equations: int
@@ -104,7 +104,7 @@ class Program:
         return not self.primitives & UNFUSABLE
 
     @functools.cached_property
-    def is_light(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether it is all plain arithmetic, which gains nothing from many directions at once."""
         return not count_unfusable(jaxpr_of(self.closed).eqns)
 

@@ -47,8 +47,8 @@ _SUM = Trait.LINEAR | Trait.MODULAR
 _LOOP = Trait.CONTROL_FLOW | Trait.UNFUSABLE
 _CUSTOM_CALL = Trait.CALL | Trait.CUSTOM_RULE
 
-# The primitives, their traits, and the parameters whose meaning is known. One that a later JAX adds
-# may change what a primitive computes. None allows any, where every rule only passes them on.
+# The primitives, their traits, and the parameters whose meaning is known. A parameter that a later
+# JAX adds may change what is computed. None allows any, where every rule only passes them on.
 _TABLE: list[tuple[str, Trait, str | None]] = [
     (
         """
