@@ -25,6 +25,9 @@ from jaxlsq._solver.status import Status
 # Until the limit is bracketed, the distance grows by at most this factor. Each fit then starts
 # near its answer, and a rise that soon falls again is seldom stepped over.
 _GROWTH = 4.0
+# A model's poles lie at zero or past it, and beyond them the cost may be low again. So the first
+# trial goes no more than this share of the way there.
+_SHORT_OF_ZERO = 0.95
 # Enough to grow by 1/√eps, which takes 13 fits in float64, and then to bisect to the tolerance.
 _MOST_FITS = 50
 
@@ -149,7 +152,7 @@ def _find(
         outside = jnp.where(is_outside, trial, jnp.where(inside >= outside, jnp.inf, outside))
         narrow = tolerance * (inside + tolerance * first) + rounding
         closed = is_outside & (outside - inside <= narrow)
-        following = _next_trial(newton, inside, outside, narrow)
+        following = _next_trial(newton, inside, outside, narrow, first)
         following = jnp.where(is_inside | is_outside, following, (inside + trial) / 2)
         is_open = is_inside & jnp.isinf(outside) & ((trial >= room) | (trial > first / eps**0.5))
         is_lost = ~is_inside & ~is_outside & (trial - inside <= narrow)
@@ -169,17 +172,20 @@ def _find(
     value = jnp.where(is_exact, origin, at(room))
     end = End(held, direction, value, origin, is_exact, found, jnp.array(False))
     zero, trial, done = jnp.zeros_like(rise), jnp.minimum(first, room), ~wanted | found
+    to_zero = jnp.min(jnp.where(moves & (origin * direction < 0), -origin / direction, jnp.inf))
+    stops = line.starts_inside & (jnp.sum(moves) == 1) & (to_zero > tolerance * first)
+    trial = jnp.where(stops, jnp.minimum(trial, _SHORT_OF_ZERO * to_zero), trial)
     bracket = trial, zero, zero + jnp.inf
     start = _Search(*bracket, origin, line.drift, line.starts_inside, jnp.int32(1), done, end)
     return while_loop(lambda search: ~search.done, step, vary_like(problem, start)).end
 
 
-def _next_trial(newton: Array, inside: Array, outside: Array, narrow: Array) -> Array:
+def _next_trial(newton: Array, inside: Array, outside: Array, narrow: Array, first: Array) -> Array:
     """Newton's point if it lies within the bracket, and otherwise one that shrinks or finds it."""
     # The geometric mean suits a bracket that spans orders of magnitude.
     middle = jnp.where(inside > 0, jnp.sqrt(inside) * jnp.sqrt(outside), outside / _GROWTH**2)
     is_open = jnp.isinf(outside)
-    furthest = jnp.where(is_open, _GROWTH * inside, outside)
+    furthest = jnp.where(is_open, jnp.maximum(_GROWTH * inside, first), outside)
     trial = jnp.where(
         (newton > inside) & (newton < furthest), newton, jnp.where(is_open, furthest, middle)
     )

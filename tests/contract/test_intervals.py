@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 from numpy.testing import assert_allclose
 
@@ -94,3 +95,15 @@ def test_an_upper_limit_from_no_counts_in_float32():
 def test_limits_under_a_constraint():
     fit = minimize(lambda x: jnp.sum(x**2) / 2, [1.0, 1.0], ineq=lambda x: x[0] - 1, intervals=0.95)
     assert_allclose(fit.intervals, [[-1.959964, -1.959964], [1, 1.959964]], rtol=2e-5)
+
+
+def test_a_limit_is_not_sought_beyond_a_pole():
+    """The error bar of K reaches past the poles at −s, to a branch where the cost is low again."""
+    s = np.array([0.2, 0.4, 0.7, 1, 1.5, 2, 3, 4])
+    y = np.array([1.13, 0.54, 0.87, 3.17, 2.05, 2.46, 5.06, 5.65])
+    fit = least_squares(lambda p: p[0] * s / (p[1] + s) - y, [5.0, 1.0], intervals=0.95)
+    profile = lambda k: np.linalg.lstsq((s / (k + s))[:, None], y)[1][0]
+    level = 2 * fit.cost * (1 + scipy.stats.t.ppf(0.975, 6) ** 2 / 6)
+    expected = scipy.optimize.brentq(lambda k: profile(k) - level, 0.1, fit.x[1])
+    assert_allclose(fit.intervals.lower[1], expected, rtol=1e-6)
+    assert 0 < fit.intervals.lower[0] < fit.x[0] and fit.intervals.upper[1] == np.inf
