@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -19,6 +20,19 @@ gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each case compiles a solver, so CI has time for only half of those in a sweep."""
+    seen = collections.Counter()
+    for item in items:
+        if item.get_closest_marker("sweep"):
+            seen[item.function] += 1
+            if seen[item.function] % 2 == 0:
+                item.add_marker("exhaustive")
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker("collection")
 
 
 @pytest.fixture(autouse=True, scope="module")

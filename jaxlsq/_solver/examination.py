@@ -119,7 +119,7 @@ def after_survey(
     trial = choose(takes_step, newton, Trial.at(point.x))
     damping = run.damping._replace(halving=jnp.zeros_like(point.cost))
     if task.is_safeguarded:
-        bend = abs(survey.bend) / (jnp.sqrt(point.diagonal) * point.residual_norm)
+        bend = jnp.abs(survey.bend / (jnp.sqrt(point.diagonal) * point.residual_norm))
         damping = damping._replace(bend=finite_or_zero(bend))
     return run._replace(status=status, trial=trial, idle=idle, damping=damping), state
 

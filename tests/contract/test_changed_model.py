@@ -41,6 +41,7 @@ def from_other_software(folder, keep, **changes):
 
 
 @pytest.mark.parametrize("keep", [whole, bare])
+@pytest.mark.sweep
 def test_every_fit_may_have_ended_at_another_minimum(tmp_path, keep):
     stored = from_other_software(tmp_path, keep, start=-3.0)
     then, now = (jax.tree.leaves(results)[0][:, 0] for results in (stored, study(None, keep)))

@@ -33,6 +33,7 @@ def test_a_choice_is_a_block_of_the_whole_inverse_and_the_report_sums_up_long_le
 
 @pytest.mark.collection
 @pytest.mark.parametrize("solver", ["auto", "cg"])
+@pytest.mark.sweep
 def test_a_few_errors_of_a_large_fit(solver):
     size, stiffness = 1100, 30.0
     y, rows = graphs.noisy_wave(size), [0, 3, 500]

@@ -98,6 +98,7 @@ def test_the_table_holds_every_pair() -> None:
 
 
 @pytest.mark.parametrize(("method", "solver", "constraint", "loss", "switches"), CASES)
+@pytest.mark.sweep
 def test_combination(method: str, solver: str, constraint: str, loss: str, switches: str) -> None:
     on = switches.split()
     options = options_of(METHODS[method](linear_solver=solver), constraint, loss, on)

@@ -355,6 +355,7 @@ def test_a_refused_pair_says_why(pair):
 
 @pytest.mark.collection
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sweep
 def test_case(case):
     on = set(case.split())
     dtype, tol = (np.float32, 1e-3) if "float32" in on else (np.float64, 1e-6)

@@ -133,6 +133,7 @@ def test_the_limits_of_a_ratio_are_fiellers():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_the_limits_of_a_function_of_one_rate_are_that_function_of_its_limits():
     counts, model = [0, 1, 2, 3, 4], lambda rate: rate
     solution = jaxlsq.fit_counts(model, 1.0, counts, bounds=(1.5, 9))

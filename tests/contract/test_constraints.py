@@ -91,6 +91,7 @@ def test_bounded_linear_problems_agree_with_scipy(size):
 
 @pytest.mark.parametrize("method", AUTOMATIC, ids=str)
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_random_convex_problems_meet_the_kkt_conditions(method):
     """Ellipsoids, planes and bounds that differ between fits, from starts mostly outside."""
     rng, count, size = np.random.default_rng(0), 30, 4
@@ -128,6 +129,7 @@ def test_random_convex_problems_meet_the_kkt_conditions(method):
 
 @pytest.mark.parametrize("method", [None, Penalty(), Barrier()], ids=str)
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_statuses_of_scalar_problems(method):
     def fit(start, slope, bend, floor, ceiling):
         ineq = lambda x: [floor - x.sum(), x.sum() - ceiling]
@@ -146,6 +148,7 @@ def test_statuses_of_scalar_problems(method):
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_the_first_barrier_does_not_drive_a_good_start_away():
     t = np.linspace(0, 8, 60)
     model = lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t)
@@ -185,6 +188,7 @@ def test_l1_penalty_is_exact_at_a_finite_weight():
     ],
 )
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_barrier_paths(kind, expected):
     weights = np.array([2, 0.1, 1e-3, 1e-6])
     options = {"constraint_method": Barrier(weights, kind), "history": True}

@@ -44,6 +44,7 @@ def decay(p, t, y):
 
 @pytest.mark.parametrize("name", OPTIONS)
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_each_way_to_fit_traces_with_its_gradient(name):
     fit = lambda y: jaxlsq.least_squares(decay, [1.9, 0.9], (T, y), **OPTIONS[name]).x[0]
     program = jax.jit(jax.vmap(jax.grad(fit))).lower(np.stack([Y, Y]))

@@ -40,6 +40,7 @@ MODES = list(itertools.product((jax.jacrev, jax.jacfwd), repeat=2))
     "method", ["gauss-newton", "newton-raphson", optax.lbfgs()], ids=["gn", "nr", "lbfgs"]
 )
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_the_exact_hessian_is_used(method):
     """x + 2x³ = p, so x′ = 1/7 and x″ = −12/343 at p = 3. JᵀJ alone would give 1/5."""
     solve = lambda p, start: least_squares(lambda x: [x - p, x**2], start, method=method).x
@@ -94,6 +95,7 @@ def essentials(fit):
 
 @pytest.mark.parametrize(("kind", "modes"), list(zip(KINDS, itertools.cycle(MODES))), ids=KINDS)
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_second_order(kind, modes):
     def outputs(q):
         y = q[0] * Y + q[1] * T / 9
@@ -104,6 +106,7 @@ def test_second_order(kind, modes):
 
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_second_order_through_minimize(mode):
     def outputs(c):
         fit = minimize(lambda x: jnp.sum(jnp.cosh(x - c)), [0, 0], ineq=lambda x: x @ x - c[0] / 2)
@@ -127,6 +130,7 @@ def test_linear_least_squares(method, shape):
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_circle_fit_moves_with_its_points():
     x, y = circle.create_circ_data(jax.random.key(0), 20, 10, 0, 0)
     by_x, by_y = jax.jit(jax.jacrev(lambda x, y: circle.fit(x, y).x, (0, 1)))(x, y)

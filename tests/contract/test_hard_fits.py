@@ -65,6 +65,7 @@ def test_an_absent_component():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_an_absent_component_is_sought_at_every_rate():
     b, rng = everyday.B_VALUES, np.random.default_rng(0)
     ys = 800 * np.exp(-1e-3 * b) + 8 * rng.normal(size=(200, len(b)))
@@ -147,6 +148,7 @@ def test_a_loop_of_unknown_length_is_not_probed_at_wild_parameters():
 
 @collection
 @pytest.mark.parametrize("width", [15, 52])
+@pytest.mark.sweep
 def test_a_network(width):
     rng = np.random.default_rng(0)
     u = rng.uniform(-1, 1, (500, 2)).astype("f4")

@@ -132,6 +132,7 @@ def test_the_host_with_bounds_weights_gaps_and_a_loss():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_an_unused_parameter_on_the_host_warns():
     with pytest.warns(scipy.optimize.OptimizeWarning):
         popt, pcov = curve_fit(lambda x, a, unused: float(a) * x, X, 2 * X + NOISE, START)

@@ -189,6 +189,7 @@ def test_a_callback_is_called_only_within_the_bounds_or_near_the_start():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_it_takes_the_alias_that_a_prior_favours():
     # Samples a unit apart cannot tell a frequency of 0.2 from one of 1.2.
     t = np.arange(20.0)

@@ -92,6 +92,7 @@ def test_one_fit_with_its_rows_spread_sends_nothing_of_their_size(kind):
 
 @KINDS
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_vmap_over_a_sharded_batch(kind):
     data = sharded(Y, kind)
     compiled = jax.jit(jax.vmap(mean)).lower(data).compile()

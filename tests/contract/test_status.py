@@ -51,6 +51,7 @@ def test_a_saddle_that_symmetry_leads_to_is_left():
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_an_asymptote_is_never_a_success(method, dtype):
     def fun(p, which, floor):
         x = p[0]
@@ -75,6 +76,7 @@ def test_no_minimiser(method):
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_singular_root(method, dtype):
     fit = lambda x0, c: least_squares(lambda x: x**2 - c, x0, method=method)
     fits = batched(fit)(np.array([1, 0, 1e7], dtype), np.array([0, 0, 2], dtype))
@@ -138,6 +140,7 @@ def test_the_start_does_not_set_the_scale():
 
 @pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_a_plateau_is_not_a_minimum(method):
     clean = np.asarray(peak([1, 6, 1], 0))
     centres, noise = np.meshgrid([-50, -30, -20, -10, 25, 60.0], [0, 0.01, -0.01])
@@ -231,6 +234,7 @@ def test_the_condition_number_is_not_squared(degree, dtype):
 
 @pytest.mark.parametrize("method", ["lm", "gauss-newton", "newton"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_fewer_residuals_than_parameters(method):
     fit = least_squares(lambda x: x[0] + x[1] - 2, [0, 5], method=method)
     assert fit.success and abs(fit.x.sum() - 2) < 1e-14 and np.abs(fit.x).max() < 10

@@ -4,7 +4,7 @@ import pytest
 
 from tests.problems import hock_schittkowski
 
-pytestmark = [pytest.mark.collection, pytest.mark.reference]
+pytestmark = pytest.mark.collection
 
 ORDINARY = [71, 104]
 BADLY_SCALED = [54, 72, 84, 99, 106]

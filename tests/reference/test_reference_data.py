@@ -57,7 +57,6 @@ class TestNist:
 
 
 @collection
-@pytest.mark.reference
 def test_minpack_runs():
     """Each function at its first size, from all its starts. `benchmarks.accuracy` has the rest."""
     first, missed = {}, []

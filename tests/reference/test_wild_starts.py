@@ -28,6 +28,7 @@ def gain_on_offer(fun, x, *args):
     return np.sum((residual @ left)[values > 3e-3] ** 2) / np.sum(residual**2)
 
 
+@pytest.mark.exhaustive
 def test_a_second_try_does_not_take_its_start_for_an_answer():
     problem, rng = nist.load("Chwirut1"), np.random.default_rng(0)
     near_a_pole = np.array([1.0279, -2.2686e-3, 4.0174e-4]) * rng.uniform(0.99, 1.01, (60, 3))
@@ -132,6 +133,7 @@ def test_a_valley_under_an_idle_constraint_is_no_redundancy():
 @pytest.mark.parametrize(
     ("name", "solver"), [("Bennett5", "dense"), ("Bennett5", "cg"), ("Chwirut2", "scalar")]
 )
+@pytest.mark.sweep
 def test_float32_claims_no_minimum_along_a_valley_that_it_cannot_resolve(name, solver):
     problem, rng = nist.load(name), np.random.default_rng(0)
     fun = lambda p: problem.residual(p, problem.x.astype("f4"), problem.y.astype("f4"))

@@ -53,6 +53,7 @@ def assert_ready(function, *shapes):
 
 
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.sweep
 def test_a_batch_by_each_method(name):
     fit = lambda t, y: jaxlsq.least_squares(decay, [1.0, 1.0], (t, y), **OPTIONS[name])
     assert_ready(jax.vmap(fit, (None, 0)), (30,), (5, 30))

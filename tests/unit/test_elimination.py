@@ -148,6 +148,7 @@ def assert_dense(fun, fit, args, free=True):
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_the_errors_of_200_traces_are_the_dense_ones():
     start, args = traces(200, points=30)
     fit = least_squares(two_decays, start, args, method=SCHUR, statistics=True)
@@ -204,6 +205,7 @@ def test_counts_in_a_table_have_the_errors_of_the_closed_form():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_musr():
     detector, x, y, sigma = np.loadtxt(
         data_folder("spectra") / "musr.csv", delimiter=",", skiprows=1

@@ -75,6 +75,7 @@ def test_vmap_finishes_its_hard_fits_and_leaves_the_rest_as_they_were(compilatio
 
 @pytest.mark.parametrize("devices", [1, pytest.param(2, marks=pytest.mark.collection)])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_batch_gathers_its_hard_fits_and_saves_only_finished_ones(devices, compilations, tmp_path):
     options = {"chunk_size": 16, "devices": devices}
     assert_right(jaxlsq.batch(jax.jit(fit), **options)(EASY_DESIGNS, DATA), EASY_DESIGNS, DATA)
@@ -101,6 +102,7 @@ def test_what_follows_a_hard_fit_is_computed_from_its_finished_results():
 
 @pytest.mark.collection
 @pytest.mark.parametrize("options", [{}, {"ineq": lambda p, y: p[0] - 9}], ids=["free", "ineq"])
+@pytest.mark.sweep
 def test_hard_descents_end_as_under_jit(options):
     """From these starts the peak is in reach, on a plateau, and at a point where J is NaN."""
     t = np.linspace(0, 10, 30)

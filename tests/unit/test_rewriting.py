@@ -82,6 +82,7 @@ def test_a_decay_by_odeint():
 @pytest.mark.parametrize(
     "solver", [cg, *(pytest.param(s, marks=pytest.mark.collection) for s in (gmres, bicgstab))]
 )
+@pytest.mark.sweep
 def test_an_iterative_solve_fits_and_compiles_once(solver, compilations):
     """JAX cannot take this second derivative, since the matrix is constant."""
     matrix, t = 3 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1), np.arange(6.0)

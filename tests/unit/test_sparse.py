@@ -96,6 +96,7 @@ def test_what_auto_chooses():
 
 @collection
 @pytest.mark.parametrize(("name", "cost"), [("intel", 22.502348), ("manhattan", 1774.518)])
+@pytest.mark.sweep
 def test_pose_graphs(name, cost):
     poses, edges = graphs.read_g2o(name)
     fit = least_squares(graphs.edge_errors, poses, edges, fixed=graphs.first_pose(poses))
