@@ -129,7 +129,9 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     After a success, the parameters named are those that the data do not determine.
     """
     x, flat = point.x, finding.flat
-    is_hidden = finding.gain <= seen.noise
+    is_huge = has_grown(x, task.start, epsilon(x) ** -0.5)
+    # Noise is no excuse where the fit has made it, by running far out along a weak direction.
+    is_hidden = (finding.gain <= seen.noise) & ~jnp.any(is_huge & finding.shaky)
     stationary = finding.stationary | is_hidden
     # Probes that stay nearby cannot clear a parameter that has any influence.
     higher = seen.higher | (task.calls_out & ~finding.unseen)
@@ -149,7 +151,7 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0))
     # J is constant in the parameters that enter linearly, so they cannot run away by themselves.
     is_curved = jnp.any(finding.doubtful & ~jnp.asarray(task.linear))
-    is_far = is_loose & has_grown(x, task.start, epsilon(x) ** -0.5) & is_curved & ~seen.returns
+    is_far = is_loose & is_huge & is_curved & ~seen.returns
     stranded |= is_far
 
     # The best fit lies at infinity only if nothing stands between a parameter and there.
