@@ -185,6 +185,12 @@ def test_a_batch_of_fits_inside_a_residual():
     np.testing.assert_allclose(solution.x, data.mean())
 
 
+def test_a_loop_over_an_empty_slice_of_the_parameters():
+    y = np.arange(20.0)
+    solution = least_squares(lambda p: p[0] + sum(c * y for c in p[1:]) - y, np.ones(1))
+    assert_allclose(solution.x, y.mean())
+
+
 def test_importing_changes_nothing():
     script = """
 import sys, jax

@@ -163,7 +163,7 @@ class _Fuser:
     def _evaluate(self, equation: Any, values: dict[Any, Any], inside: bool) -> None:
         name, params = equation.primitive.name, equation.params
         args = read(values, equation.invars)
-        if not self._is_understood(equation):
+        if not (equation.outvars and self._is_understood(equation)):
             values.update(zip(equation.outvars, bind(equation, args), strict=True))
             return
         bodies = _bodies(equation) if name in _CALLS | CONTROL_FLOW else []
