@@ -6,7 +6,6 @@ import subprocess
 import sys
 import types
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxlsq
 from jaxlsq import curve_fit, derivatives, least_squares, minimize
+from tests.problems.modules import Curve
 
 T = np.arange(6.0)
 Y = np.array([1.0, 3, 4, 8, 9, 12])
@@ -126,17 +126,6 @@ def test_data_whose_meaning_is_plain():
         assert_allclose(residuals(lambda p, d: line(p, d["t"], d.y), table), 2 * T + 1 - Y)
     unpacking = lambda p, d, t: line(p, np.asarray(t, float), d.loc[:, "y"].to_numpy())
     assert_allclose(residuals(unpacking, frame, T.astype(object)), 2 * T + 1 - Y)
-
-
-class Curve(eqx.Module):
-    weights: jax.Array
-    order: jax.Array
-    degree: int
-    link: object
-
-    def __call__(self, t):
-        value = jnp.vander(t, self.degree + 1) @ self.weights[self.order]
-        return value if self.link is None else self.link(value)
 
 
 @pytest.mark.collection

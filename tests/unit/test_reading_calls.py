@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxlsq import least_squares
 from jaxlsq._inputs.build import build_problem
+from tests.problems.modules import Curve
 
 pytestmark = pytest.mark.oldest
 
@@ -178,17 +179,6 @@ def test_other_data_get_a_short_error_with_the_cure(t, cure):
     with pytest.raises(TypeError, match=rf"^args\[1\].*{cure}") as caught:
         read(lambda p, y, t: line(p, t, y), Y, t)
     assert len(str(caught.value)) < 300
-
-
-class Curve(eqx.Module):
-    weights: jax.Array
-    order: jax.Array
-    degree: int
-    link: object
-
-    def __call__(self, t):
-        value = jnp.vander(t, self.degree + 1) @ self.weights[self.order]
-        return value if self.link is None else self.link(value)
 
 
 def test_lmfit_parameters_serve_as_a_vector_or_get_the_cure():
