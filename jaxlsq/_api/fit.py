@@ -11,12 +11,13 @@ from jaxlsq._inputs.padding import padded
 from jaxlsq._inputs.priors import with_priors
 from jaxlsq._inputs.rotations import warn_of_rotations
 from jaxlsq._inputs.search import with_search
-from jaxlsq._inputs.settings import Settings, choose_control, choose_settings, resolve_method
+from jaxlsq._inputs.settings import Settings, choose_control, choose_settings
 from jaxlsq._problem.partition import Partition
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution, with_whole_start
 from jaxlsq._search.settings import Search
 from jaxlsq._solver.control import Control
+from jaxlsq._solver.methods import resolve_method
 
 
 def least_squares(

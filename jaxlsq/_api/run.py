@@ -18,6 +18,7 @@ from jaxlsq._driver.implicit import gated, solve
 from jaxlsq._inputs.search import obstacle, thinned
 from jaxlsq._inputs.settings import Settings
 from jaxlsq._problem.problem import Problem
+from jaxlsq._recent import Recent
 from jaxlsq._results.solution import Intervals, Multipliers, Solution, with_bounds_marked
 from jaxlsq._search.search import searched
 from jaxlsq._search.settings import has_start
@@ -26,19 +27,14 @@ from jaxlsq._solver.status import Phase, Status
 from jaxlsq._statistics import chosen, covariance, eliminated, profile
 from jaxlsq._tracing.traced import Traced
 
+_solvers: Recent[Solver] = Recent(REMEMBERED_MODELS)
+
 
 def run(problem: Problem, control: Control, settings: Settings) -> Solution:
+    # The structure holds the traced functions, and none of the data.
     operands, structure = jax.tree.flatten((problem, control))
-    slot = _slot(structure, settings)
-    if not slot:
-        slot.append(_new_solver(problem, control, settings))
-    return deferred.solve(slot[0], operands)
-
-
-@functools.lru_cache(maxsize=REMEMBERED_MODELS)
-def _slot(structure: Any, settings: Settings) -> list[Solver]:
-    """Where the solver is kept. The structure holds the traced functions, and none of the data."""
-    return []
+    solver = _solvers.get((structure, settings), lambda: _new_solver(problem, control, settings))
+    return deferred.solve(solver, operands)
 
 
 def _new_solver(problem: Problem, control: Control, settings: Settings) -> Solver:

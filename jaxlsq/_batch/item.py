@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 from jaxlsq._batch.arguments import Call, is_key, plain, with_keys_of
 from jaxlsq._batch.walker import Hashed, fingerprint_of
 from jaxlsq._compile.deferred import light_form
+from jaxlsq._recent import Recent
 from jaxlsq._tracing.jaxprs import CALLBACKS, as_function, jaxpr_of
 
 AXIS = "jaxlsq_batch"
@@ -110,22 +111,20 @@ def _trace(call: Call, shared: dict[int, Any]) -> Item:
     return Item(computation, list(closed.consts), [*map(plain, shared.values())], results[0])
 
 
+_computations: Recent[Computation] = Recent(REMEMBERED_PROGRAMS)
+
+
 def _computation(closed: Any, shared: int) -> Computation:
     jaxpr, count = jaxpr_of(closed), len(closed.consts)
     fingerprint = fingerprint_of(jaxpr)
-    slot = _slot(fingerprint, count, shared)
-    if not slot:
+
+    def new() -> Computation:
         # Tracing again makes the constants into inputs, so what is kept holds no array alive.
         call = lambda *inputs: jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
         types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
-        slot.append(Computation(fingerprint, count + shared, jax.make_jaxpr(call)(*types)))
-    return slot[0]
+        return Computation(fingerprint, count + shared, jax.make_jaxpr(call)(*types))
 
-
-@functools.lru_cache(maxsize=REMEMBERED_PROGRAMS)
-def _slot(fingerprint: Hashed, constants: int, shared: int) -> list[Computation]:
-    """Where the one object for a computation is kept."""
-    return []
+    return _computations.get((fingerprint, count, shared), new)
 
 
 def _type_of(value: Any) -> jax.ShapeDtypeStruct:

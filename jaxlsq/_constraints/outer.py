@@ -24,7 +24,7 @@ from jaxlsq._solver import newton
 from jaxlsq._solver.history import History, empty_history, print_row, with_row
 from jaxlsq._solver.minimise import minimise
 from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.task import Rule, Task
+from jaxlsq._solver.task import Strategy, Task
 
 # Weights change tenfold a round, so this covers the range of a float64 several times over.
 MOST_WEIGHTS = 60
@@ -115,7 +115,7 @@ class Outer:
         sizes, reach = self.conditions.sizes(x, values, columns)
         failures, spent = [(~jnp.all(jnp.isfinite(values)), Status.NON_FINITE)], none
         if self.treatment.interior and not self.is_equality.all():
-            task = self._subtask(self.task.objective, x, self._newton_rule(), none)
+            task = self._subtask(self.task.objective, x, self._newton_strategy(), none)
             x, found, spent = find_interior(task, self.constraints, self.is_equality, reach)
             failures.append((~found, Status.INFEASIBLE))
         one, no = jnp.ones((), x.dtype), jnp.array(False)
@@ -172,10 +172,10 @@ class Outer:
             merit = augmented(
                 merit, self.constraints, is_equality, state.held, weights, limits, bounded
             )
-        rule = self.task.rule
-        if not merit.is_least_squares and not rule.exact:
-            rule = self._newton_rule()._replace(optimiser=rule.optimiser)
-        task = self._subtask(merit, state.x, rule, state.iterations)
+        strategy = self.task.strategy
+        if not merit.is_least_squares and not strategy.exact:
+            strategy = self._newton_strategy()._replace(optimiser=strategy.optimiser)
+        task = self._subtask(merit, state.x, strategy, state.iterations)
         found = minimise(task, wanted)
         x = jnp.where(found.status == Status.DIVERGED, state.x, found.x)
         return x, found.status, found.iterations
@@ -276,19 +276,19 @@ class Outer:
             Phase.OUTER,
         )
 
-    def _newton_rule(self) -> Rule:
-        return newton.rule(newton.Newton())._replace(structure=self.task.rule.structure)
+    def _newton_strategy(self) -> Strategy:
+        return newton.strategy(newton.Newton())._replace(structure=self.task.strategy.structure)
 
-    def _subtask(self, objective: Objective, x: Array, rule: Rule, spent: Array) -> Task:
+    def _subtask(self, objective: Objective, x: Array, strategy: Strategy, spent: Array) -> Task:
         control = self.task.control
         budget = control.max_iterations - spent
-        if self.treatment.factor is None and rule.optimiser is None:
+        if self.treatment.factor is None and strategy.optimiser is None:
             budget = jnp.minimum(budget, _LONGEST_INNER)
         control = dataclasses.replace(control, max_iterations=budget, history_rows=0, verbose=False)
         return dataclasses.replace(
             self.task,
             objective=objective,
-            rule=rule,
+            strategy=strategy,
             start=x,
             control=control,
             operators=self.task.operators and Operators(objective),

@@ -18,7 +18,7 @@ from jaxlsq._solver.control import Control
 from jaxlsq._solver.history import History, empty_history, with_row
 from jaxlsq._solver.minimise import minimise
 from jaxlsq._solver.status import Status
-from jaxlsq._solver.task import Rule, Task
+from jaxlsq._solver.task import Strategy, Task
 from jaxlsq._tracing.jaxprs import CALLBACKS
 from jaxlsq._tracing.traced import Traced
 
@@ -33,7 +33,7 @@ _LITTLE_WORK = 10_000
 class Plan(NamedTuple):
     """The parts chosen for a solve."""
 
-    rule: Rule
+    strategy: Strategy
     treatment: Treatment
     schedule: tuple[float, ...] | None
     # Further work on each answer, done while its data are in the cache. It is given JᵀJ there
@@ -76,7 +76,7 @@ def group_size(problem: Problem) -> int:
 
 def gains_from_light(problem: Problem, control: Control, plan: Plan) -> bool:
     """Whether most fits of this kind end in a light program, and the rest can be run again."""
-    if not plan.rule.has_light_form or plan.treatment.interior:
+    if not plan.strategy.has_light_form or plan.treatment.interior:
         return False
     programs = [part.program for part in _functions(problem)]
     # What a first run has printed, a second would print again.
@@ -114,15 +114,15 @@ def _answer(problem: Problem, control: Control, plan: Plan, light_first: bool = 
     problem = dataclasses.replace(problem, weights=problem.weights.prepared())
     box = problem.box
     start = vary_like(problem, clip(box, problem.start))
-    rule, residuals = plan.rule, problem.objective.residuals
+    strategy, residuals = plan.strategy, problem.objective.residuals
     forward_only = residuals and residuals[0].fuses(len(start), order=2)
-    if not forward_only or rule.structure is not None or rule.optimiser is not None:
+    if not forward_only or strategy.structure is not None or strategy.optimiser is not None:
         problem = problem.without_masked_nans()
-    operators = problem.operators if rule.structure is not None else None
+    operators = problem.operators if strategy.structure is not None else None
     # A group would wait long for its few hard fits, so those are made again, one by one.
     light_first |= group_size(problem) > 1
     calls_out = any(part.program.calls_out for part in _functions(problem))
-    task = Task(problem.objective, rule, start, control, operators, light_first)
+    task = Task(problem.objective, strategy, start, control, operators, light_first)
     task = dataclasses.replace(task, light=plan.light, calls_out=calls_out, unread=problem.unread)
     if task.is_large_scale and problem.weights.mask is not None and not problem.masks_only_padding:
         # In a global fit, the mask may leave out a whole dataset along with its own parameters.

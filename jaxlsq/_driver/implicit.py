@@ -198,9 +198,9 @@ def _solver(
     problem: Problem, x: Array, held: Array, plan: Plan, active: Active, wanted: Array
 ) -> Callable[[Pair], Pair]:
     """Solves the linear system of the rule. It is never differentiated itself."""
-    if plan.rule.structure is not None and not len(held):
+    if plan.strategy.structure is not None and not len(held):
         operators = problem.without_masked_nans().operators
-        inverse = plan.rule.structure.inverse(operators, x, active.free, True)
+        inverse = plan.strategy.structure.inverse(operators, x, active.free, True)
         return lambda pair: (inverse(jnp.where(wanted, pair[0], 0)), pair[1])
     if not len(x):
         return lambda pair: pair

@@ -105,7 +105,7 @@ def _overflow(traced: Traced) -> str | None:
 
 
 def _becomes_float32(program: Program, value: int) -> bool:
-    conversions = (step for step in program.graph.steps if step.name == "convert_element_type")
+    conversions = (op for op in program.graph.ops if op.name == "convert_element_type")
     return any(s.inputs == (value,) and s.params["new_dtype"] == np.float32 for s in conversions)
 
 
@@ -114,7 +114,7 @@ def _narrowing(traced: Traced, trace_again: Callable[[], Traced]) -> str | None:
     if working_dtype([]) == np.float64:
         return None
     graph = overflow.integer_arithmetic(traced.program)
-    checked = {*graph.outputs, *(value for step in graph.steps for value in step.inputs)}
+    checked = {*graph.outputs, *(value for op in graph.ops for value in op.inputs)}
     large = [
         operand
         for value, operand in enumerate(traced.operands, traced.program.parameter_count)

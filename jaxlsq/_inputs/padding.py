@@ -188,14 +188,14 @@ def _proof(program: Program) -> Any:
 
 def _with_pieces_as_outputs(graph: Graph) -> Graph:
     """Undo a last `ravel` or `concatenate`. The residuals keep their order, and regain rows."""
-    made_by = {value: step for step in graph.steps for value in step.outputs}
+    made_by = {value: op for op in graph.ops for value in op.outputs}
 
     def pieces(value: int) -> list[int]:
-        step = made_by.get(value)
-        if step is not None and len(graph.types[value].shape) == 1:
-            is_ravel = step.name == "reshape" and step.params["dimensions"] is None
-            if is_ravel or step.name == "concatenate":
-                return [piece for given in step.inputs for piece in pieces(given)]
+        op = made_by.get(value)
+        if op is not None and len(graph.types[value].shape) == 1:
+            is_ravel = op.name == "reshape" and op.params["dimensions"] is None
+            if is_ravel or op.name == "concatenate":
+                return [piece for given in op.inputs for piece in pieces(given)]
         return [value]
 
     return graph.towards(piece for value in graph.outputs for piece in pieces(value))

@@ -20,17 +20,12 @@ from jaxlsq._linear.sparse.system import FIRST_DAMPING, Sparsity
 from jaxlsq._problem.objective import MOST_FUSED_COLUMNS
 from jaxlsq._problem.problem import Problem
 from jaxlsq._search.settings import Search
-from jaxlsq._solver import gauss_newton, levenberg_marquardt, newton, newton_raphson, optimiser
+from jaxlsq._solver import optimiser
 from jaxlsq._solver.control import Control
 from jaxlsq._solver.convergence import default_tolerance
+from jaxlsq._solver.methods import strategy_of
 from jaxlsq._statistics.eliminated import Coverage
 
-_METHODS: dict[str, tuple[type, Any]] = {
-    "lm": (levenberg_marquardt.LevenbergMarquardt, levenberg_marquardt.rule),
-    "gauss-newton": (gauss_newton.GaussNewton, gauss_newton.rule),
-    "newton": (newton.Newton, newton.rule),
-    "newton-raphson": (newton_raphson.NewtonRaphson, newton_raphson.rule),
-}
 _TREATMENTS: dict[type, Any] = {
     augmented_lagrangian.AugmentedLagrangian: augmented_lagrangian.treatment,
     penalty.Penalty: penalty.treatment,
@@ -68,36 +63,12 @@ class Settings:
 
     def plan(self, is_least_squares: bool) -> Plan:
         method = self.method
-        if optimiser.is_optimiser(method):
-            checker = (
-                levenberg_marquardt.LevenbergMarquardt() if is_least_squares else newton.Newton()
-            )
-            rule = optimiser.rule(method, _rule(checker))
-        else:
-            rule = _rule(method)
-        rule = rule._replace(structure=self.structure)
+        strategy = strategy_of(method, is_least_squares)._replace(structure=self.structure)
         if isinstance(self.structure, Sparsity) and getattr(method, "_is_damping_unset", False):
-            rule = rule._replace(first_damping=FIRST_DAMPING)
+            strategy = strategy._replace(first_damping=FIRST_DAMPING)
         constraints = self.constraint_method
         treatment = _TREATMENTS[type(constraints)](constraints)
-        return Plan(rule, treatment, getattr(constraints, "schedule", None))
-
-
-def _rule(method: Any) -> Any:
-    return next(rule(method) for kind, rule in _METHODS.values() if isinstance(method, kind))
-
-
-def resolve_method(method: Any) -> Any:
-    if isinstance(method, str) and method in _METHODS:
-        return _METHODS[method][0]()
-    kinds = tuple(kind for kind, _ in _METHODS.values())
-    if isinstance(method, kinds) or optimiser.is_optimiser(method):
-        return method
-    error = ValueError if isinstance(method, str) else TypeError
-    raise error(
-        f"method must be one of {', '.join(map(repr, _METHODS))}, a settings object such as "
-        f"LevenbergMarquardt(), or an optax optimiser such as optax.adam(0.01); got {method!r}."
-    )
+        return Plan(strategy, treatment, getattr(constraints, "schedule", None))
 
 
 def choose_settings(
@@ -147,11 +118,10 @@ def choose_settings(
 
 
 def _check_method_suits(problem: Problem, method: Any) -> None:
-    needs_residuals = levenberg_marquardt.LevenbergMarquardt | gauss_newton.GaussNewton
-    if not problem.is_least_squares and isinstance(method, needs_residuals):
+    needs_hessian = strategy_of(method, problem.is_least_squares).exact
+    if not problem.is_least_squares and not needs_hessian:
         name = type(method).__name__
         raise ValueError(f"method {name} needs residuals. Use least_squares, or method='newton'.")
-    is_newton = isinstance(method, newton.Newton | newton_raphson.NewtonRaphson)
     for label, part in (("fun", problem.fun), ("eq", problem.eq), ("ineq", problem.ineq)):
         if part is None:
             continue
@@ -160,7 +130,7 @@ def _check_method_suits(problem: Problem, method: Any) -> None:
             raise TypeError(
                 f"JAX cannot differentiate {label}. Give any callback in it a custom_jvp."
             )
-        if (is_newton or not problem.is_least_squares) and modes.second is None:
+        if needs_hessian and modes.second is None:
             raise TypeError(
                 f"This method needs second derivatives of {label}, and JAX has none. "
                 "Use least_squares with method='lm'."

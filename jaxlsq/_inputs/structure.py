@@ -10,8 +10,7 @@ from jaxlsq._linear.sparse.system import Sparsity
 from jaxlsq._linear.wide import FewResiduals
 from jaxlsq._problem.operators import Operators
 from jaxlsq._problem.problem import Problem
-from jaxlsq._solver.gauss_newton import GaussNewton
-from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._solver.methods import may_use_structure
 from jaxlsq._tracing.pattern import flow_of
 from jaxlsq._tracing.sources import NotSparse
 from jaxlsq._tracing.traced import Program, once_per_program
@@ -38,7 +37,7 @@ _MOST_WIDE_BYTES = 2**28
 
 def allows(problem: Problem, method: Any, solver: str) -> bool:
     """Whether the call asks for this structured solver, or leaves room for it."""
-    if not isinstance(method, LevenbergMarquardt | GaussNewton):
+    if not may_use_structure(method):
         return False
     if method.linear_solver == solver and problem.is_constrained:
         raise ValueError(

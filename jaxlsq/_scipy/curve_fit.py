@@ -13,7 +13,7 @@ from jaxlsq._arrays import is_traced
 from jaxlsq._inputs import conversion, messages, precision
 from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.search import is_worth_searching, read_search, with_search
-from jaxlsq._inputs.settings import choose_control, choose_settings, resolve_method
+from jaxlsq._inputs.settings import choose_control, choose_settings
 from jaxlsq._problem.problem import Problem
 from jaxlsq._results.solution import Solution
 from jaxlsq._scipy import as_scipy, errors_in_x
@@ -22,6 +22,7 @@ from jaxlsq._scipy.curve_model import Curve
 from jaxlsq._scipy.fitting import fit_now, fit_traced
 from jaxlsq._scipy.ways import Way, Ways
 from jaxlsq._search.settings import Guided, Search
+from jaxlsq._solver.methods import resolve_method
 
 _SCIPY_METHODS = (None, "lm", "trf", "dogbox")
 _TOLERANCES = ("ftol", "xtol", "gtol")

@@ -18,8 +18,7 @@ from jaxlsq._inputs.build import build_problem
 from jaxlsq._layout import namespace
 from jaxlsq._problem.problem import Problem
 from jaxlsq._scipy.curve_data import as_floats
-from jaxlsq._solver.gauss_newton import GaussNewton
-from jaxlsq._solver.levenberg_marquardt import LevenbergMarquardt
+from jaxlsq._solver.methods import may_use_structure
 from jaxlsq._tracing.groups import find_groups
 
 # Block elimination takes seconds longer to compile than dense steps do. One fit repays that from
@@ -99,7 +98,7 @@ def problem_of(
 
 def method_for(problem: Problem, method: Any, count: int) -> Any:
     """The method, set to eliminate the shifts where that pays. `count` parameters precede them."""
-    if not isinstance(method, LevenbergMarquardt | GaussNewton) or problem.is_constrained:
+    if not may_use_structure(method) or problem.is_constrained:
         return method
     fewest = _FEWEST_FOR_MANY if is_traced(problem) else _FEWEST_FOR_ONE_FIT
     if method.linear_solver != "auto" or method.preconditioner or problem.size < fewest:

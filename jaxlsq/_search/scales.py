@@ -32,7 +32,7 @@ class Scales:
     def __init__(self, problem: Problem, graph: Graph, arrays: Sequence[Node]) -> None:
         self.rows = {node: row for row, node in enumerate(arrays)}
         inputs = [*problem.layout.leaves(jnp.asarray(problem.parameters)), *problem.fun.operands]
-        graph = graph._replace(steps=[step for step in graph.steps if not step.equation.effects])
+        graph = graph._replace(ops=[op for op in graph.ops if not op.equation.effects])
         values = evaluate(graph.towards(node.detail[0] for node in arrays), inputs)
         pairs = zip(values, arrays, strict=True)
         rows = [_entries(problem, value, node.detail[1]) for value, node in pairs]

@@ -25,7 +25,7 @@ from jaxlsq._solver.status import Phase, Status
 
 # A trial's descent has by then shown where it is going. If that is far, a finalist goes on.
 _ITERATIONS = 30
-_RULE = levenberg_marquardt.rule(levenberg_marquardt.LevenbergMarquardt())
+_STRATEGY = levenberg_marquardt.strategy(levenberg_marquardt.LevenbergMarquardt())
 
 # From a start, and the cost at which it is not worth examining, to the answer. A trial never is.
 Solve = Callable[[Array, Array], Answer]
@@ -51,14 +51,14 @@ def searched(
     solve, log = _solver(problem, control, plan), vary_like(problem, trials.begin())
     results = finals.begin(log, jax.eval_shape(solve, start, start[0]))
     is_watched = control.verbose or control.history_rows
-    if sample is problem and plan.rule == _RULE and not (is_watched or drawer.is_confined):
+    if sample is problem and plan.strategy == _STRATEGY and not (is_watched or drawer.is_confined):
         # One loop takes both kinds of start, so that the solver is compiled once.
         log, results = _run(trials, finals, solve, log, results)
     else:
         if drawer.is_confined and drawer.box is not None:
             sample = dataclasses.replace(sample, bounds=Box(*map(sample.expand, drawer.box)))
         quiet = dataclasses.replace(control, verbose=False, history_rows=0)
-        descend = _solver(sample, quiet, plan._replace(rule=_RULE, light=True))
+        descend = _solver(sample, quiet, plan._replace(strategy=_STRATEGY, light=True))
         log, _ = _run(trials, None, descend, log, None)
         log, results = _run(None, finals, solve, log, results)
     best = finals.best(log, results, known_noise)

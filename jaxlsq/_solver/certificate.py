@@ -26,7 +26,9 @@ _CONTRACTION = 0.1
 
 def has_certificate(task: Task) -> bool:
     """Each pass compiles the function again, so a costly one goes straight to the survey."""
-    return task.rule.structure is None and not task.rule.by_qr and not task.objective.is_costly
+    return (
+        task.strategy.structure is None and not task.strategy.by_qr and not task.objective.is_costly
+    )
 
 
 def certify(task: Task, run: Run, second: Array | None) -> tuple[Run, Array | None]:

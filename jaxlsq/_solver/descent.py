@@ -155,7 +155,7 @@ def _judge(
         correcting &= ~kinks.met
     if task.is_safeguarded:
         ratio = jnp.where(_strands_a_parameter(task, old, trial, is_hard), -1, ratio)
-    is_good = ratio > _ACCEPTABLE_RATIO if task.rule.descends else trial.usable
+    is_good = ratio > _ACCEPTABLE_RATIO if task.strategy.descends else trial.usable
     # Newton's last step changes the cost by next to nothing, unless it has met noise or an edge.
     is_harmless = trial.usable & (jnp.abs(trial.cost - old.cost) <= least + 2 * predicted)
     accepted = is_start | jnp.where(is_last, is_harmless, is_good & ~correcting)
@@ -165,7 +165,7 @@ def _judge(
     damping = damping._replace(rejections=jnp.where(accepted, 0, damping.rejections + telling))
     if kinks is not None:
         damping = damping._replace(halving=jnp.where(kinks.met, 0, damping.halving))
-    value = jnp.where(telling, task.rule.adapt(task, damping, ratio), damping.value)
+    value = jnp.where(telling, task.strategy.adapt(task, damping, ratio), damping.value)
     value = jnp.where(crossed, jnp.minimum(value, convergence.LIGHT_DAMPING), value)
     progress = accepted & (~(jnp.abs(trial.cost - run.mark) <= least))
     return moved(task, run, trial, accepted, counts)._replace(
@@ -206,7 +206,7 @@ def _propose(
         return Step(vector, *local.forecast(vector), quality, local.convex)
 
     damping = run.damping._replace(value=jnp.where(surveying, 0, run.damping.value))
-    step, damping = task.rule.step(task, solve, point, damping, corrections, is_hard)
+    step, damping = task.strategy.step(task, solve, point, damping, corrections, is_hard)
     x = move(box, point.x, jnp.where(pinned, 0, step.vector))
     x = jnp.where(jnp.isfinite(x), x, point.x)
     predicted = step.slope - step.curvature / 2
@@ -220,7 +220,7 @@ def _propose(
 
 def _is_arriving(task: Task, run: Run, rate: Array, is_undamped: Array, steps: Array) -> Array:
     """Whether Newton's method should now finish the fit."""
-    point, predicted, rule = run.point, run.trial.predicted, task.rule
+    point, predicted, strategy = run.point, run.trial.predicted, task.strategy
     if task.system.is_iterative:
         # Loose steps say little of the rate, or of what an undamped one would gain.
         tau = convergence.loose_tolerance(task.control.tol)
@@ -230,7 +230,7 @@ def _is_arriving(task: Task, run: Run, rate: Array, is_undamped: Array, steps: A
     rate = jnp.where((run.damping.rejections == 0) & (rate < 1) & (rate > 0), rate, 1)
     tau = convergence.step_tolerance(task.control.tol)
     arriving = is_undamped & convergence.is_stationary(point, 2 * jnp.abs(predicted) * rate, tau)
-    if rule.damped and not rule.exact and not task.objective.is_costly:
+    if strategy.damped and not strategy.exact and not task.objective.is_costly:
         # A Hessian that is not fused costs twice as many passes, so the rate must be worse.
         is_fused = task.objective.residuals[0].separates(len(point.x), order=2)
         is_slow = (predicted <= _NEARLY_THERE * point.cost) & (rate > (0.01 if is_fused else 0.1))
@@ -243,7 +243,7 @@ def _stopped(task: Task, run: Run, arriving: Array, steps: Array, orders: Orders
     point, is_direct = run.point, run.trial.corrections == 0
     is_spent = run.iterations >= task.control.max_iterations
     is_broken = ~(jnp.isfinite(point.cost) & jnp.all(jnp.isfinite(point.x)))
-    if not task.rule.descends:
+    if not task.strategy.descends:
         # A method that takes every step rejects only one that is not finite.
         is_broken |= run.damping.rejections > 0
     cases: list[tuple[Any, Any]] = [(is_broken, Status.NON_FINITE)]

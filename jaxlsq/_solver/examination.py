@@ -51,7 +51,7 @@ class Examination(NamedTuple):
 def orders_for(task: Task, run: Run, state: Examination) -> Orders:
     examined = (state.surveys >= 0) | (run.status == Phase.SURVEYING)
     # Among many parameters an adjustment is too dear, and where probes stay nearby too bold.
-    adjusts = not (task.is_large_scale or task.calls_out) and task.rule.descends
+    adjusts = not (task.is_large_scale or task.calls_out) and task.strategy.descends
     return Orders(
         examined=examined,
         # Each survey that only hands back Newton's step lengthens the wait for the next.
@@ -97,7 +97,7 @@ def after_survey(
         (is_stuck, Phase.PROBING),
         (run.iterations >= task.control.max_iterations, Status.MAX_ITERATIONS),
         # Probes can leap along a valley that the descent would take long to follow.
-        (is_long & (task.rule.descends and not task.is_large_scale), Phase.PROBING),
+        (is_long & (task.strategy.descends and not task.is_large_scale), Phase.PROBING),
     ]
     status = first_match(cases, Phase.DESCENDING)
 
@@ -148,12 +148,12 @@ def after_probe(
         (~is_over, Phase.PROBING),
         (~is_lower & state.is_stuck, verdict),
         (_is_blind(task, point, finding), Status.DEGENERATE),
-        (not task.rule.descends, Status.STALLED),
+        (not task.strategy.descends, Status.STALLED),
         (run.iterations >= task.control.max_iterations, Status.MAX_ITERATIONS),
     ]
     status = first_match(cases, Phase.DESCENDING)
     # A method that may climb stalls only at a saddle or a maximum, and that point is its answer.
-    takes_step = finding.arrived & ((status == Status.CONVERGED) | (not task.rule.descends))
+    takes_step = finding.arrived & ((status == Status.CONVERGED) | (not task.strategy.descends))
     last = Trial.at(move(box, point.x, finding.step), finding.gain)
     trial = choose(takes_step, last, Trial.at(jnp.where(status < 0, sweep.lowest_x, point.x)))
     run = home._replace(status=status, trial=trial)
@@ -180,5 +180,5 @@ def sent_on(task: Task, run: Run, state: Examination, has_probed: Array) -> Run:
 def _is_blind(task: Task, point: Point, finding: Finding) -> Array:
     """Whether the method's model is all zero at the start. A probe's find would be a guess."""
     nothing = jnp.all((point.diagonal == 0) & (point.gradient == 0) & (point.x == task.start))
-    is_curved = ~jnp.any(finding.flat & ~finding.singular) & task.rule.exact
+    is_curved = ~jnp.any(finding.flat & ~finding.singular) & task.strategy.exact
     return nothing & ~is_curved & task.objective.is_least_squares

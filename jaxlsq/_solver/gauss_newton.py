@@ -10,7 +10,7 @@ from jax import Array
 from jaxlsq._linear.interface import Step
 from jaxlsq._linear.point import Point
 from jaxlsq._solver.checks import check_linear_solver
-from jaxlsq._solver.task import Damping, Rule, Solve, Task
+from jaxlsq._solver.task import Damping, Solve, Strategy, Task
 
 # Below this share of the promised gain a step has overshot, so the next is no longer.
 _OVERSHOT = 0.25
@@ -38,8 +38,8 @@ class GaussNewton:
         check_linear_solver(self.linear_solver, self.preconditioner)
 
 
-def rule(settings: GaussNewton) -> Rule:
-    return Rule(
+def strategy(settings: GaussNewton) -> Strategy:
+    return Strategy(
         shortened_step,
         _backtrack if settings.line_search else never_shorten,
         first_damping=0.0,

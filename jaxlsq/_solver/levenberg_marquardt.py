@@ -13,7 +13,7 @@ from jaxlsq._linalg.dense import inner
 from jaxlsq._linear.interface import Step
 from jaxlsq._linear.point import Point
 from jaxlsq._solver.checks import check_linear_solver
-from jaxlsq._solver.task import Damping, Rule, Solve, Task
+from jaxlsq._solver.task import Damping, Solve, Strategy, Task
 
 # A correction is damped this much more than the step that it corrects. That keeps it from going
 # further along the valley, and leaves it free to come down the valley's steep sides.
@@ -68,9 +68,11 @@ class LevenbergMarquardt:
             raise ValueError(f"initial_damping must be positive, not {self.initial_damping!r}.")
 
 
-def rule(settings: LevenbergMarquardt) -> Rule:
+def strategy(settings: LevenbergMarquardt) -> Strategy:
     by_qr = settings.linear_solver == "qr"
-    return Rule(step, adapt, float(settings.initial_damping), scaled=settings.scaling, by_qr=by_qr)
+    return Strategy(
+        step, adapt, float(settings.initial_damping), scaled=settings.scaling, by_qr=by_qr
+    )
 
 
 def step(
@@ -86,7 +88,7 @@ def step(
     # Letting it decay frees a fit from the scales of a wild start.
     decay = jnp.where(damping.rejections == 0, point.x.dtype.type(0.25), 1)
     scale = jnp.maximum(decay * damping.scale, point.diagonal)
-    if task.is_large_scale and task.rule.structure is None:
+    if task.is_large_scale and task.strategy.structure is None:
         # Among many parameters, exact steps do better with no such memory.
         scale = point.diagonal
     # On the tail of a function J is tiny, and only the second derivative shows how far it is safe
@@ -94,7 +96,7 @@ def step(
     tail = _TAIL_DAMPING * damping.bend * jnp.sqrt(point.diagonal) * point.residual_norm
     metric, value = _metric(task, point, jnp.maximum(scale, tail)), damping.value
     if task.is_safeguarded:
-        linear = task.linear & task.rule.scaled
+        linear = task.linear & task.strategy.scaled
         value = jnp.where(corrections > 0, _CORRECTION_DAMPING * value, value)
         value = jnp.where((corrections == 1) & jnp.any(linear), 1 / epsilon(value), value)
         is_free = linear & is_hard & (damping.rejections < _MOST_UNDAMPED_REJECTIONS)
@@ -108,7 +110,7 @@ def step(
 def adapt(task: Task, damping: Damping, ratio: Array) -> Array:
     """Nielsen's rule: a smooth cut after a success, and ever larger rises after failures."""
     value = damping.value
-    deepest = task.system.deepest_cut(value, task.rule.first_damping)
+    deepest = task.system.deepest_cut(value, task.strategy.first_damping)
     cut = jnp.maximum(deepest, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
     rise = jnp.exp2(damping.rejections.astype(value.dtype))
     # Doubling a damping that is far too light to matter would repeat the same step many times.
@@ -124,7 +126,7 @@ def _metric(task: Task, point: Point, scale: Array) -> Array:
     It comes from derivatives alone, so the steps of a fit depend on neither the units nor the
     origin of any parameter.
     """
-    if not task.rule.scaled:
+    if not task.strategy.scaled:
         return jnp.ones_like(scale)
     if not task.objective.is_least_squares:
         # A Hessian's diagonal passes through zero at an inflection, where the parameter would

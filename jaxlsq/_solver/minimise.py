@@ -45,7 +45,7 @@ def minimise(task: Task, wanted: Array | bool = True, enough: Array | None = Non
 
     A caller that needs only a cost below `enough`, and no minimum, is spared any survey there.
     """
-    may_repeat = task.rule.has_light_form and has_certificate(task) and not task.control.verbose
+    may_repeat = task.strategy.has_light_form and has_certificate(task) and not task.control.verbose
     if task.light or not (task.light_first and may_repeat):
         return _in_rounds(task, wanted, enough)
     first = _in_rounds(dataclasses.replace(task, light=True), wanted, enough)
@@ -87,7 +87,7 @@ def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimu
         return _Round(*when(is_rare, examine, (run, examined)), second, going)
 
     run, x = begin(task), task.start
-    if task.rule.optimiser is not None:
+    if task.strategy.optimiser is not None:
         run = optimiser.optimise(task, run, wanted)
     keeps_second = has_certificate(task) and task.objective.is_least_squares and not task.light
     second = jnp.zeros((len(x), len(x)), x.dtype) if keeps_second else None
@@ -119,5 +119,5 @@ def _minimum(task: Task, run: Run, examined: Examination | None) -> Minimum:
     named = jnp.where(status == Status.NON_FINITE, ~jnp.isfinite(x), named) & (status > 0)
     if examined is not None:
         named = jnp.where(jnp.any(examined.named), examined.named, named)
-    gram = run.model.matrix if task.rule.structure is None and not task.rule.exact else None
+    gram = run.model.matrix if task.strategy.structure is None and not task.strategy.exact else None
     return Minimum(x, cost, gradient, status, run.iterations, run.history, named, gram)

@@ -12,7 +12,7 @@ from jaxlsq._linear.interface import Step
 from jaxlsq._linear.point import Point
 from jaxlsq._solver import levenberg_marquardt
 from jaxlsq._solver.checks import check_linear_solver
-from jaxlsq._solver.task import Damping, Rule, Solve, Task
+from jaxlsq._solver.task import Damping, Solve, Strategy, Task
 
 # Light enough that the first step on a quadratic is right to six digits.
 _FIRST_DAMPING = 1e-6
@@ -37,8 +37,8 @@ class Newton:
         check_linear_solver(self.linear_solver, self.preconditioner, ("auto", "cholesky", "cg"))
 
 
-def rule(settings: Newton) -> Rule:
-    return Rule(step, levenberg_marquardt.adapt, _FIRST_DAMPING, exact=True)
+def strategy(settings: Newton) -> Strategy:
+    return Strategy(step, levenberg_marquardt.adapt, _FIRST_DAMPING, exact=True)
 
 
 def step(

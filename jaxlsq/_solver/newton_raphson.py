@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxlsq._solver.gauss_newton import never_shorten, shortened_step
-from jaxlsq._solver.task import Rule
+from jaxlsq._solver.task import Strategy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,8 +15,8 @@ class NewtonRaphson:
     """
 
 
-def rule(settings: NewtonRaphson) -> Rule:
-    return Rule(
+def strategy(settings: NewtonRaphson) -> Strategy:
+    return Strategy(
         shortened_step,
         never_shorten,
         first_damping=0.0,

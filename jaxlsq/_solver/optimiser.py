@@ -16,7 +16,7 @@ from jaxlsq._problem.objective import Objective
 from jaxlsq._solver.convergence import has_grown, step_tolerance
 from jaxlsq._solver.run import Run, Trial, moved, reported
 from jaxlsq._solver.status import Phase, Status
-from jaxlsq._solver.task import Rule, Task
+from jaxlsq._solver.task import Strategy, Task
 
 # A learning-rate schedule may start at zero, and momentum may turn around, so one step that changes
 # nothing is no sign of the end. This many in a row are.
@@ -34,7 +34,7 @@ def is_optimiser(method: Any) -> bool:
     return callable(getattr(method, "init", None)) and callable(getattr(method, "update", None))
 
 
-def rule(optimiser: Any, checker: Rule) -> Rule:
+def strategy(optimiser: Any, checker: Strategy) -> Strategy:
     """`checker` is the method that verifies, and finishes, what the optimiser has found."""
     import optax
 
@@ -82,7 +82,7 @@ def optimise(task: Task, run: Run, wanted: Array | bool) -> Run:
         run = run._replace(trial=Trial.at(x), status=status, idle=jnp.where(going, idle, 0))
         return _State(run, memory, first_slope, going)
 
-    memory = task.rule.optimiser.init(_wide(task.start))
+    memory = task.strategy.optimiser.init(_wide(task.start))
     start = _State(run, memory, jnp.zeros((), dtype), jnp.asarray(wanted))
     return while_loop(lambda state: state.going, advance, start).run
 
@@ -96,7 +96,7 @@ def _update(task: Task, point: Point, memory: Any) -> tuple[Array, Any]:
     x, cost, gradient = map(_wide, point[:3])
     cost_at = _with_gradient(task.objective, point.x.dtype)
     try:
-        return task.rule.optimiser.update(
+        return task.strategy.optimiser.update(
             gradient, memory, x, value=cost, grad=gradient, value_fn=cost_at
         )
     except (AttributeError, TypeError, ValueError) as error:

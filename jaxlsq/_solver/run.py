@@ -49,13 +49,13 @@ def begin(task: Task) -> Run:
     """A run that has evaluated nothing yet."""
     x, none = task.start, jnp.int32(0)
     zeros, zero, unknown = jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
-    finds_kinks = task.rule.damped and task.rule.structure is None and not task.light
+    finds_kinks = task.strategy.damped and task.strategy.structure is None and not task.light
     run = Run(
         point=Point(x, unknown, zeros, zeros),
         model=task.system.blank(x),
         trial=Trial.at(x),
         step=task.system.kept(Step(zeros, zero, zero, zero + 1, jnp.array(False))),
-        damping=Damping(zero + task.rule.first_damping, zeros, zeros, zero, none),
+        damping=Damping(zero + task.strategy.first_damping, zeros, zeros, zero, none),
         kinks=Kinks.none(x) if finds_kinks else None,
         trail=Trail(zeros, zeros, zeros, unknown),
         idle=none,
@@ -63,7 +63,7 @@ def begin(task: Task) -> Run:
         iterations=none,
         status=jnp.int32(Phase.DESCENDING),
         history=empty_history(task.control.history_rows, x),
-        best=None if task.rule.descends and task.rule.optimiser is None else (x, unknown),
+        best=None if task.strategy.descends and task.strategy.optimiser is None else (x, unknown),
     )
     return vary_like(x, run)
 

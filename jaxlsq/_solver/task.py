@@ -1,4 +1,4 @@
-"""One minimisation to be made: the objective, the method's rule, and the limits."""
+"""One minimisation to be made: the objective, the method's strategy, and the limits."""
 
 import dataclasses
 import functools
@@ -32,7 +32,7 @@ class Damping(NamedTuple):
     rejections: Array  # in a row
 
 
-class Rule(NamedTuple):
+class Strategy(NamedTuple):
     """All that the descent needs to know of a method."""
 
     # (task, solve, point, damping, corrections, is_hard) -> the step, and the damping that it had.
@@ -60,10 +60,10 @@ class Rule(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Task:
     objective: Objective
-    rule: Rule
+    strategy: Strategy
     start: Array
     control: Control
-    operators: Operators | None = None  # for a rule with a structure
+    operators: Operators | None = None  # for a strategy with a structure
     light_first: bool = False  # try the light form, and start again where that does not serve
     # A round of a constrained solve starts near its answer, and its terms switch on and off. The
     # safeguards against a poor start would only hinder it.
@@ -76,13 +76,13 @@ class Task:
 
     @functools.cached_property
     def system(self) -> System:
-        rule, objective = self.rule, self.objective
-        if rule.structure is None:
-            signed = rule.exact and not rule.descends
-            return Dense(objective, rule.exact, signed, rule.by_qr, self.light)
+        strategy, objective = self.strategy, self.objective
+        if strategy.structure is None:
+            signed = strategy.exact and not strategy.descends
+            return Dense(objective, strategy.exact, signed, strategy.by_qr, self.light)
         assert self.operators is not None
         operators = dataclasses.replace(self.operators, objective=objective)
-        return rule.structure.system(operators, self.start, rule.exact)
+        return strategy.structure.system(operators, self.start, strategy.exact)
 
     @property
     def is_large_scale(self) -> bool:
@@ -92,7 +92,7 @@ class Task:
     def is_safeguarded(self) -> bool:
         """Whether the safeguards against a poor start apply."""
         fitting = self.objective.is_least_squares and not self.is_subproblem
-        return fitting and self.rule.damped and not self.is_large_scale
+        return fitting and self.strategy.damped and not self.is_large_scale
 
     def noise(self, point: Point) -> Array:
         return point.cost_noise(self.objective.is_least_squares)

@@ -54,7 +54,7 @@ def statistics(
     # A parameter that nothing depends on would leave its system with no solution at all.
     idle = free & (operators.sketch(at)[2].diagonal == 0)
     free &= ~idle
-    inverse = (plan.rule.structure or iterative).inverse(operators, at, free, exact)
+    inverse = (plan.strategy.structure or iterative).inverse(operators, at, free, exact)
     plain = Operators(_objective(clean))
     product = plain.hessian(x) if exact else plain.gauss_newton(x, plain.blank_sketch(x))
     apply = lambda vector: jnp.where(free, product(jnp.where(free, vector, 0)), 0)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxlsq._tracing.graph import Step, forward
+from jaxlsq._tracing.graph import Operation, forward
 from jaxlsq._tracing.traced import Program, once_per_program
 from jaxlsq._tracing.traits import Trait
 
@@ -19,22 +19,22 @@ def accidental_grid(program: Program) -> int | None:
     """
     graph = program.graph
 
-    def passed_on(step: Step, facts: list[Any]) -> list[Any]:
+    def passed_on(op: Operation, facts: list[Any]) -> list[Any]:
         side = next((fact for fact in facts if isinstance(fact, int)), 0)
-        is_total = step.name == "reduce_sum" and not step.shape
+        is_total = op.name == "reduce_sum" and not op.shape
         summed.extend([side] if side and is_total else [])
-        return [side if side and _covers(kind, side) else None for kind in step.result_types]
+        return [side if side and _covers(kind, side) else None for kind in op.result_types]
 
-    def reshaped(step: Step, facts: list[Any]) -> list[Any]:
-        if len(step.operand_shapes[0]) != 1 or len(step.shape) != 2 or facts[0]:
-            return passed_on(step, facts)
-        return [_COLUMN if step.shape[1] == 1 else _ROW]
+    def reshaped(op: Operation, facts: list[Any]) -> list[Any]:
+        if len(op.operand_shapes[0]) != 1 or len(op.shape) != 2 or facts[0]:
+            return passed_on(op, facts)
+        return [_COLUMN if op.shape[1] == 1 else _ROW]
 
-    def elementwise(step: Step, facts: list[Any]) -> list[Any]:
-        side, operands = max(step.shape, default=0), [*zip(step.operand_shapes, facts, strict=True)]
+    def elementwise(op: Operation, facts: list[Any]) -> list[Any]:
+        side, operands = max(op.shape, default=0), [*zip(op.operand_shapes, facts, strict=True)]
         if side > 1 and ((side, 1), None) in operands and ((1, side), _ROW) in operands:
             return [side]
-        return [_COLUMN] if step.shape == (side, 1) and _COLUMN in facts else passed_on(step, facts)
+        return [_COLUMN] if op.shape == (side, 1) and _COLUMN in facts else passed_on(op, facts)
 
     summed: list[Any] = []
     rules: Any = {"broadcast_in_dim": reshaped, "reshape": reshaped, Trait.ELEMENTWISE: elementwise}

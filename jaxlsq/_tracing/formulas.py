@@ -2,7 +2,7 @@
 
 The fact of a value is an array of nodes, with length one along the axes where they do not differ.
 What is read here only steers the draws of a search, so a misreading costs time and never changes a
-fit. A step that is not understood gives an opaque node, and the reading goes on.
+fit. An operation that is not understood gives an opaque node, and the reading goes on.
 """
 
 import dataclasses
@@ -17,12 +17,12 @@ from jax import Array
 
 from jaxlsq._arrays import vary_like
 from jaxlsq._layout import Layout
-from jaxlsq._tracing.graph import Step, forward, inline
+from jaxlsq._tracing.graph import Operation, forward, inline
 from jaxlsq._tracing.moves import moved
 from jaxlsq._tracing.traced import Program
 from jaxlsq._tracing.traits import Trait
 
-# A deeper formula is an unrolled iteration, whose scales are plain from its first steps.
+# A deeper formula is an unrolled iteration, whose scales are plain from its first operations.
 _DEEPEST = 24
 # A value with more distinct entries than this was not written term by term.
 _MOST_ENTRIES = 256
@@ -33,7 +33,7 @@ class Node:
     """A primitive applied to other nodes; or a "parameter", "data", a "constant" or "opaque"."""
 
     name: str
-    detail: Any = None  # in that order: the step, the place, the value and an index, the number
+    detail: Any = None  # in that order: the operation, a place, a value and index, a number
     operands: tuple["Node", ...] = ()
     parameters: frozenset[int] = frozenset()
     data: tuple["Node", ...] = ()
@@ -49,22 +49,22 @@ class Node:
         return 1 + max((node.depth for node in self.operands), default=0)
 
 
-def applied(step: Step, *operands: Node) -> Node:
-    """The node for an elementwise step."""
+def applied(op: Operation, *operands: Node) -> Node:
+    """The node for an elementwise operation."""
     if any(node.name == "opaque" or node.depth > _DEEPEST for node in operands):
         return _opaque([operands]).item()
     first, last = operands[0], operands[-1]
-    powers = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5, "integer_pow": step.params.get("y")}
+    powers = {"square": 2, "sqrt": 0.5, "rsqrt": -0.5, "integer_pow": op.params.get("y")}
     powers["pow"] = np.real(last.detail) if last.name == "constant" else 1
-    if step.name in ("mul", "div"):
-        degree = first.degree + (last.degree if step.name == "mul" else -last.degree)
-    elif step.name in powers:
-        degree = first.degree * float(powers[step.name] or 0)
+    if op.name in ("mul", "div"):
+        degree = first.degree + (last.degree if op.name == "mul" else -last.degree)
+    elif op.name in powers:
+        degree = first.degree * float(powers[op.name] or 0)
     else:
         degree = max((node.degree for node in operands), key=abs)
     parameters = frozenset().union(*(node.parameters for node in operands))
     data = tuple(dict.fromkeys(each for node in operands for each in node.data))
-    return Node(step.name, step, operands, parameters, data, degree)
+    return Node(op.name, op, operands, parameters, data, degree)
 
 
 def value_of(node: Node, parameters: Sequence[Any], data: Callable[[Node], Array]) -> Array:
@@ -111,38 +111,38 @@ class Formulas:
         rules: Any = {Trait.ELEMENTWISE: self._elementwise, Trait.MOVE: self._move}
         forward(graph, facts | given, rules, self._unread)
 
-    def _elementwise(self, step: Step, operands: list[np.ndarray]) -> list[np.ndarray]:
-        if step.name == "pvary":
+    def _elementwise(self, op: Operation, operands: list[np.ndarray]) -> list[np.ndarray]:
+        if op.name == "pvary":
             return operands
         if np.broadcast(*operands).size > _MOST_ENTRIES:
-            return self._unread(step, operands)
+            return self._unread(op, operands)
         nodes = np.asarray(
-            np.frompyfunc(functools.partial(applied, step), len(operands), 1)(*operands)
+            np.frompyfunc(functools.partial(applied, op), len(operands), 1)(*operands)
         )
         self.nodes += [node for node in nodes.flat if node.operands]
         return [nodes]
 
-    def _move(self, step: Step, operands: list[np.ndarray]) -> list[np.ndarray]:
-        first = operands[0].reshape(operands[0].shape or [1] * len(step.operand_shapes[0]))
-        if step.name == "broadcast_in_dim":
-            lengths = dict(zip(step.params["broadcast_dimensions"], first.shape, strict=True))
-            return [first.reshape([lengths.get(axis, 1) for axis in range(len(step.shape))])]
-        if step.name == "transpose":
-            return [first.transpose(step.params["permutation"])]
-        pairs = list(zip(operands, step.operand_shapes, strict=True))
+    def _move(self, op: Operation, operands: list[np.ndarray]) -> list[np.ndarray]:
+        first = operands[0].reshape(operands[0].shape or [1] * len(op.operand_shapes[0]))
+        if op.name == "broadcast_in_dim":
+            lengths = dict(zip(op.params["broadcast_dimensions"], first.shape, strict=True))
+            return [first.reshape([lengths.get(axis, 1) for axis in range(len(op.shape))])]
+        if op.name == "transpose":
+            return [first.transpose(op.params["permutation"])]
+        pairs = list(zip(operands, op.operand_shapes, strict=True))
         if _opaque(operands).item().parameters:
             if all(nodes.size == math.prod(shape) for nodes, shape in pairs):
-                return moved(step, [nodes.reshape(shape) for nodes, shape in pairs])
+                return moved(op, [nodes.reshape(shape) for nodes, shape in pairs])
             if len(operands) == first.size == 1:
-                return [first.reshape(())] * len(step.outputs)
-        return self._unread(step, operands)
+                return [first.reshape(())] * len(op.outputs)
+        return self._unread(op, operands)
 
-    def _unread(self, step: Step, operands: list[np.ndarray]) -> list[np.ndarray]:
+    def _unread(self, op: Operation, operands: list[np.ndarray]) -> list[np.ndarray]:
         """Whatever is computed from the data alone, such as a column of a table, is data too."""
         given = (node for nodes in operands for node in nodes.flat)
-        if step.equation.effects or any(n.parameters or n.name == "opaque" for n in given):
-            return [_opaque(operands)] * len(step.outputs)
-        return list(map(self._data, step.outputs))
+        if op.equation.effects or any(n.parameters or n.name == "opaque" for n in given):
+            return [_opaque(operands)] * len(op.outputs)
+        return list(map(self._data, op.outputs))
 
     def _data(self, value: int) -> np.ndarray:
         """A node for an array, or for each column if those may meet different parameters."""

@@ -1,7 +1,7 @@
 """The form in which programs are analysed, and the two ways to walk it.
 
 An analysis attaches a *fact* to each value, such as the axis of its rows. It gives a driver a rule
-for each primitive or trait that it knows, and a default for every other step.
+for each primitive or trait that it knows, and a default for every other operation.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,7 +14,7 @@ from jaxlsq._tracing.jaxprs import bind, called_by, jaxpr_of
 from jaxlsq._tracing.traits import Trait, is_recognised, traits_of
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """An equation on numbered values. One that is not recognised has no name and no traits."""
 
     equation: Any
@@ -49,34 +49,34 @@ class Step(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """A program as one list of steps. Its arguments are the values 0, 1, 2 and so on."""
+    """A program as one list of operations. Its arguments are the values 0, 1, 2 and so on."""
 
-    steps: list[Step]
+    ops: list[Operation]
     types: list[Any]
     constants: dict[int, Any]
     outputs: tuple[int, ...]
 
     def towards(self, outputs: Iterable[int]) -> "Graph":
-        """The graph of these values: the steps that they need, and those that have an effect."""
+        """The graph of these values: the operations that they need, and any with an effect."""
         outputs = tuple(outputs)
         needed, kept = set(outputs), []
-        for step in reversed(self.steps):
-            if step.equation.effects or not needed.isdisjoint(step.outputs):
-                needed.update(step.inputs)
-                kept.append(step)
-        return self._replace(steps=kept[::-1], outputs=outputs)
+        for op in reversed(self.ops):
+            if op.equation.effects or not needed.isdisjoint(op.outputs):
+                needed.update(op.inputs)
+                kept.append(op)
+        return self._replace(ops=kept[::-1], outputs=outputs)
 
     def depending_on(self, sources: Iterable[int]) -> set[int]:
         """These values, and all that are computed from any of them."""
         found = set(sources)
-        for step in self.steps:
-            if not found.isdisjoint(step.inputs):
-                found.update(step.outputs)
+        for op in self.ops:
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
         return found
 
 
 def inline(closed: Any, keep_custom_rules: bool = True) -> Graph:
-    """Open each recognised call, as much of `jax.numpy` is one, and drop unused steps."""
+    """Open each recognised call, as much of `jax.numpy` is one, and drop unused operations."""
     graph = Graph([], [], {}, ())
 
     def new(atom: Any) -> int:
@@ -104,28 +104,28 @@ def inline(closed: Any, keep_custom_rules: bool = True) -> Graph:
             else:
                 outputs = tuple(map(new, equation.outvars))
                 name = equation.primitive.name if is_recognised(equation) else ""
-                graph.steps.append(Step(equation, name, traits, inputs, outputs))
+                graph.ops.append(Operation(equation, name, traits, inputs, outputs))
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return read(jaxpr.outvars)
 
     return graph.towards(visit(closed, tuple(map(new, jaxpr_of(closed).invars))))
 
 
-# From the facts on one side of a step to those on the other, with None where a value has none.
-Rule = Callable[[Step, list[Any]], Sequence[Any]]
+# From the facts on one side of an operation to those on the other. None stands for no fact.
+Rule = Callable[[Operation, list[Any]], Sequence[Any]]
 Rules = Mapping[str | Trait, Rule]
 
 
 def forward(graph: Graph, facts: Mapping[int, Any], rules: Rules, default: Rule) -> list[Any]:
     """The facts of the outputs, from those of the arguments and constants."""
     known, kept = dict(facts), set(graph.outputs)
-    last_reader = {value: step for step in graph.steps for value in step.inputs}
-    for step in graph.steps:
-        results = (rule_for(step, rules) or default)(step, [known.get(v) for v in step.inputs])
-        known.update(zip(step.outputs, results, strict=True))
+    last_reader = {value: op for op in graph.ops for value in op.inputs}
+    for op in graph.ops:
+        results = (rule_for(op, rules) or default)(op, [known.get(v) for v in op.inputs])
+        known.update(zip(op.outputs, results, strict=True))
         # A fact may be as large as the data, so it goes once nothing more will read it.
-        for value in step.inputs:
-            if last_reader[value] is step and value not in kept:
+        for value in op.inputs:
+            if last_reader[value] is op and value not in kept:
                 known.pop(value, None)
     return [known.get(value) for value in graph.outputs]
 
@@ -149,18 +149,18 @@ def backward(
                 known[value] = merge(known[value], fact) if value in known else fact
 
     note(graph.outputs, facts)
-    for step in reversed(graph.steps):
-        results = [known.get(value) for value in step.outputs]
-        note(step.inputs, (rule_for(step, rules) or default)(step, results))
+    for op in reversed(graph.ops):
+        results = [known.get(value) for value in op.outputs]
+        note(op.inputs, (rule_for(op, rules) or default)(op, results))
     return known
 
 
-def rule_for(step: Step, rules: Mapping[str | Trait, T]) -> T | None:
-    """The rule for the step's name, or else the first for a trait that it has."""
-    by_trait = (rule for key, rule in rules.items() if type(key) is Trait and key in step.traits)
-    return rules.get(step.name) or next(by_trait, None)
+def rule_for(op: Operation, rules: Mapping[str | Trait, T]) -> T | None:
+    """The rule for the operation's name, or else the first for a trait that it has."""
+    by_trait = (rule for key, rule in rules.items() if type(key) is Trait and key in op.traits)
+    return rules.get(op.name) or next(by_trait, None)
 
 
-def evaluate(graph: Graph, args: Iterable[Any], rule: Rule = Step.apply) -> list[Any]:
-    """The outputs for these arguments, with `rule` applied at each step."""
+def evaluate(graph: Graph, args: Iterable[Any], rule: Rule = Operation.apply) -> list[Any]:
+    """The outputs for these arguments, with `rule` applied at each operation."""
     return forward(graph, graph.constants | dict(enumerate(args)), {}, rule)

@@ -1,9 +1,9 @@
 """Evaluating a masked function so that reverse mode is safe from what lies under the mask.
 
 A mask hides a NaN from forward mode, but reverse mode multiplies it by zero and keeps it. So flags
-for the entries that are needed are carried backwards from the mask, and each nonlinear step gets
-harmless numbers in the entries that it does not need. That choice is made for each step, so in
-`t - t.mean()` the mean still reads every entry of t.
+for the entries that are needed are carried backwards from the mask, and each nonlinear operation
+gets harmless numbers in the entries that it does not need. That choice is made for each operation,
+so in `t - t.mean()` the mean still reads every entry of t.
 
 The flags are arrays, since the mask may be traced. True stands for all of a value's entries.
 """
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlsq._arrays import is_inexact, vary_like, varying_axes
-from jaxlsq._tracing.graph import Graph, Rule, Step, backward, evaluate, inline
+from jaxlsq._tracing.graph import Graph, Operation, Rule, backward, evaluate, inline
 from jaxlsq._tracing.jaxprs import called_by, jaxpr_of
 from jaxlsq._tracing.traits import Trait
 
@@ -37,32 +37,32 @@ def evaluate_masked(
     if needed.has_gap:
         data = _finite_if_unnoticed(plain, masks, parameters, data, has_forward_mode)
 
-    def apply(step: Step, operands: list[Any]) -> list[Any]:
-        if _is_nonlinear(step):
+    def apply(op: Operation, operands: list[Any]) -> list[Any]:
+        if _is_nonlinear(op):
             # Nothing is selected inside a loop or a call, so it gets numbers from its own domain.
-            filler = _one if step.traits & (Trait.ELEMENTWISE | Trait.BILINEAR) else _first_needed
-            pairs = zip(operands, needed.operands[step.outputs], strict=True)
+            filler = _one if op.traits & (Trait.ELEMENTWISE | Trait.BILINEAR) else _first_needed
+            pairs = zip(operands, needed.operands[op.outputs], strict=True)
             operands = [_replaced(operand, flags, filler) for operand, flags in pairs]
-        return step.apply(operands)
+        return op.apply(operands)
 
     return evaluate(graph, [*parameters, *data], apply)
 
 
 def _with_searches_done(graph: Graph, args: list[Any]) -> Graph:
-    """The results of a step such as `searchsorted` have no derivative, and so need no care."""
+    """The results of `searchsorted` and the like have no derivative, and so need no care."""
 
-    def is_search(step: Step) -> bool:
-        is_discrete = not any(map(_holds_floats, step.result_types))
-        is_plain = step.equation.effects or step.traits & (Trait.ELEMENTWISE | Trait.REDUCTION)
-        return is_discrete and not is_plain and any(map(_holds_floats, step.operand_types))
+    def is_search(op: Operation) -> bool:
+        is_discrete = not any(map(_holds_floats, op.result_types))
+        is_plain = op.equation.effects or op.traits & (Trait.ELEMENTWISE | Trait.REDUCTION)
+        return is_discrete and not is_plain and any(map(_holds_floats, op.operand_types))
 
-    if not (indices := [v for step in graph.steps if is_search(step) for v in step.outputs]):
+    if not (indices := [v for op in graph.ops if is_search(op) for v in op.outputs]):
         return graph
     found = dict(
         zip(indices, evaluate(graph.towards(indices), lax.stop_gradient(args)), strict=True)
     )
-    others = [step for step in graph.steps if not is_search(step)]
-    return graph._replace(steps=others, constants=graph.constants | found).towards(graph.outputs)
+    others = [op for op in graph.ops if not is_search(op)]
+    return graph._replace(ops=others, constants=graph.constants | found).towards(graph.outputs)
 
 
 def _finite_if_unnoticed(
@@ -98,7 +98,7 @@ def _finite_if_unnoticed(
 def _replaced(array: Any, kept: Any, filler: Callable[[Any, Any], Any]) -> Any:
     if kept is True or not is_inexact(array) or not jnp.size(array):
         return array
-    # Inside `shard_map`, each step has been traced for operands that vary in just this way.
+    # Inside `shard_map`, each operation has been traced for operands that vary in just this way.
     if not varying_axes(kept) <= varying_axes(array):
         return array
     return jnp.where(kept, array, filler(array, kept))
@@ -117,10 +117,10 @@ def _holds_floats(kind: Any) -> bool:
     return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
-def _is_nonlinear(step: Step) -> bool:
+def _is_nonlinear(op: Operation) -> bool:
     """Whether its derivative has coefficients that come from its operands, and so may be NaN."""
-    sides = step.operand_types, step.result_types
-    return Trait.LINEAR not in step.traits and all(any(map(_holds_floats, s)) for s in sides)
+    sides = op.operand_types, op.result_types
+    return Trait.LINEAR not in op.traits and all(any(map(_holds_floats, s)) for s in sides)
 
 
 def _either(first: Any, second: Any) -> Any:
@@ -138,21 +138,21 @@ class _Needed:
     """The backward pass. It enters loops and calls, to learn what they need of their operands."""
 
     def __init__(self) -> None:
-        self.operands: dict[tuple[int, ...], Sequence[Any]] = {}  # of each step, by its outputs
-        self.has_gap = False  # whether some step had no rule, and so was taken to need everything
+        self.operands: dict[tuple[int, ...], Sequence[Any]] = {}  # by each op's outputs
+        self.has_gap = False  # some operation had no rule, and so was taken to need everything
 
     def propagate(self, graph: Graph, outputs: Sequence[Any], is_outermost: bool) -> dict[int, Any]:
-        # Before the first nonlinear step there is nothing to replace, and so no use for flags.
-        nonlinear = (value for step in graph.steps if _is_nonlinear(step) for value in step.outputs)
+        # Before the first nonlinear operation there is nothing to replace, and so no use for flags.
+        nonlinear = (value for op in graph.ops if _is_nonlinear(op) for value in op.outputs)
         exposed = graph.depending_on(nonlinear)
 
         def recorded(rule: Rule) -> Rule:
-            def operand_flags(step: Step, flags: list[Any]) -> Sequence[Any]:
-                is_idle = is_outermost and exposed.isdisjoint(step.outputs)
-                is_whole = is_idle or (all(f is True for f in flags) and step.name != "slice")
-                found = [True] * len(step.inputs) if is_whole else rule(step, flags)
+            def operand_flags(op: Operation, flags: list[Any]) -> Sequence[Any]:
+                is_idle = is_outermost and exposed.isdisjoint(op.outputs)
+                is_whole = is_idle or (all(f is True for f in flags) and op.name != "slice")
+                found = [True] * len(op.inputs) if is_whole else rule(op, flags)
                 if is_outermost:
-                    self.operands[step.outputs] = found
+                    self.operands[op.outputs] = found
                 return found
 
             return operand_flags
@@ -175,9 +175,9 @@ class _Needed:
         rules = {key: recorded(rule) for key, rule in rules.items()}
         return backward(graph, outputs, rules, recorded(self._unknown), _either)
 
-    def _unknown(self, step: Step, flags: list[Any]) -> list[Any]:
+    def _unknown(self, op: Operation, flags: list[Any]) -> list[Any]:
         self.has_gap = True
-        return [True] * len(step.inputs)
+        return [True] * len(op.inputs)
 
     def _through(self, body: Any, flags: Sequence[Any]) -> list[Any]:
         """The flags of an inner program's arguments, with None for one that it does not read."""
@@ -187,85 +187,85 @@ class _Needed:
         found = self.propagate(wanted, [each for _, each in pairs], is_outermost=False)
         return [found.get(place) for place in range(len(jaxpr_of(body).invars))]
 
-    def _call(self, step: Step, flags: list[Any]) -> list[Any]:
-        found = self._through(called_by(step.equation) or step.params["jaxpr"], flags)
+    def _call(self, op: Operation, flags: list[Any]) -> list[Any]:
+        found = self._through(called_by(op.equation) or op.params["jaxpr"], flags)
         # A custom derivative may read an operand that the value does not.
         return [True if each is None else each for each in found]
 
-    def _linear_solve(self, step: Step, flags: list[Any]) -> list[Any]:
+    def _linear_solve(self, op: Operation, flags: list[Any]) -> list[Any]:
         """The operands are the constants of its four programs, and then the right-hand side."""
-        programs = zip(step.params["jaxprs"], step.params["const_lengths"], strict=True)
-        sides = len(step.inputs) - sum(step.params["const_lengths"])
-        if sides != len(flags) or not all(step.params["jaxprs"]):
-            return self._unknown(step, flags)
+        programs = zip(op.params["jaxprs"], op.params["const_lengths"], strict=True)
+        sides = len(op.inputs) - sum(op.params["const_lengths"])
+        if sides != len(flags) or not all(op.params["jaxprs"]):
+            return self._unknown(op, flags)
         # An unknown that is needed may depend on any entry of its own system.
-        flags = self._through(step.params["jaxprs"].solve, flags)[-sides:]
+        flags = self._through(op.params["jaxprs"].solve, flags)[-sides:]
         found = [each for body, count in programs for each in self._through(body, flags)[:count]]
-        return _as_arrays([*found, *flags], step.operand_types)
+        return _as_arrays([*found, *flags], op.operand_types)
 
-    def _gather(self, step: Step, flags: list[Any]) -> list[Any]:
+    def _gather(self, op: Operation, flags: list[Any]) -> list[Any]:
         """An index is needed by its own row, and any entry of its table may be."""
-        numbers, (table, indices) = step.params["dimension_numbers"], step.operand_shapes
+        numbers, (table, indices) = op.params["dimension_numbers"], op.operand_shapes
         rows = jnp.any(flags[0], numbers.offset_dims)
         if not (batch := numbers.operand_batching_dims):
-            return [self._unknown(step, flags)[0], _spread(rows, rows.ndim, indices)]
+            return [self._unknown(op, flags)[0], _spread(rows, rows.ndim, indices)]
         tables = jnp.moveaxis(rows, numbers.start_indices_batching_dims, range(len(batch)))
         found = lax.broadcast_in_dim(jnp.any(tables, range(len(batch), rows.ndim)), table, batch)
         return [found, _spread(rows, rows.ndim, indices)]
 
-    def _cond(self, step: Step, flags: list[Any]) -> list[Any]:
-        kinds = step.operand_types[1:]
-        found = [_as_arrays(self._through(body, flags), kinds) for body in step.params["branches"]]
+    def _cond(self, op: Operation, flags: list[Any]) -> list[Any]:
+        kinds = op.operand_types[1:]
+        found = [_as_arrays(self._through(body, flags), kinds) for body in op.params["branches"]]
         return [True, *(functools.reduce(_either, each) for each in zip(*found, strict=True))]
 
-    def _scan(self, step: Step, flags: list[Any]) -> list[Any]:
+    def _scan(self, op: Operation, flags: list[Any]) -> list[Any]:
         """The flags run through the same loop the other way."""
-        body, flags = step.params["jaxpr"], _as_arrays(flags, step.result_types)
+        body, flags = op.params["jaxpr"], _as_arrays(flags, op.result_types)
         # The operands are constants, the carry and stacks of rows. The results lack the constants.
         unstacked = lambda *sides: sum(a.ndim == b.ndim for a, b in zip(*sides, strict=True))
-        carried = unstacked(step.result_types, body.out_avals)
-        constant = unstacked(step.operand_types, body.in_avals) - carried
+        carried = unstacked(op.result_types, body.out_avals)
+        constant = unstacked(op.operand_types, body.in_avals) - carried
 
         def back(state: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
             found = _as_arrays(self._through(body, [*state[constant:], *rows]), body.in_avals)
             found[:constant] = map(operator.or_, state[:constant], found[:constant])
             return vary_like(flags, (found[: len(state)], found[len(state) :]))
 
-        none = [jnp.zeros(shape, bool) for shape in step.operand_shapes[:constant]]
+        none = [jnp.zeros(shape, bool) for shape in op.operand_shapes[:constant]]
         last = vary_like(flags, [*none, *flags[:carried]])
-        length, reverse = step.params["length"], not step.params["reverse"]
+        length, reverse = op.params["length"], not op.params["reverse"]
         first, rows = lax.scan(back, last, flags[carried:], length, reverse)
         return [*first, *rows]
 
 
-def _elementwise(is_outermost: bool, step: Step, flags: list[Any]) -> list[Any]:
+def _elementwise(is_outermost: bool, op: Operation, flags: list[Any]) -> list[Any]:
     def of_operand(shape: tuple[int, ...]) -> Any:
-        if shape == step.shape:
+        if shape == op.shape:
             return flags[0]
         if not shape:
             # A parameter is needed by some row, but one turn of a loop may be needed by none.
             return is_outermost or jnp.any(flags[0])
-        spread = [axis for axis, length in enumerate(shape) if length != step.shape[axis]]
+        spread = [axis for axis, length in enumerate(shape) if length != op.shape[axis]]
         return jnp.any(flags[0], spread, keepdims=True)
 
-    return list(map(of_operand, step.operand_shapes))
+    return list(map(of_operand, op.operand_shapes))
 
 
-def _reduction(step: Step, flags: list[Any]) -> list[Any]:
-    kept = jnp.expand_dims(flags[0], step.params["axes"])
-    return [jnp.broadcast_to(kept, step.operand_shapes[0])]
+def _reduction(op: Operation, flags: list[Any]) -> list[Any]:
+    kept = jnp.expand_dims(flags[0], op.params["axes"])
+    return [jnp.broadcast_to(kept, op.operand_shapes[0])]
 
 
-def _sort(step: Step, flags: list[Any]) -> list[Any]:
-    needed = functools.reduce(_either, _as_arrays(flags, step.result_types))
-    lines = jnp.any(needed, step.params["dimension"], keepdims=True)
-    return [jnp.broadcast_to(lines, step.shape)] * len(step.inputs)
+def _sort(op: Operation, flags: list[Any]) -> list[Any]:
+    needed = functools.reduce(_either, _as_arrays(flags, op.result_types))
+    lines = jnp.any(needed, op.params["dimension"], keepdims=True)
+    return [jnp.broadcast_to(lines, op.shape)] * len(op.inputs)
 
 
-def _matrix_stack(step: Step, flags: list[Any]) -> list[Any]:
-    rank, flags = len(step.operand_shapes[0]) - 2, _as_arrays(flags, step.result_types)
+def _matrix_stack(op: Operation, flags: list[Any]) -> list[Any]:
+    rank, flags = len(op.operand_shapes[0]) - 2, _as_arrays(flags, op.result_types)
     spread = lambda shape: functools.reduce(_either, (_spread(f, rank, shape) for f in flags))
-    return list(map(spread, step.operand_shapes))
+    return list(map(spread, op.operand_shapes))
 
 
 def _spread(flags: Array, rank: int, shape: tuple[int, ...]) -> Array:
@@ -274,19 +274,19 @@ def _spread(flags: Array, rank: int, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(leading, shape, tuple(range(rank)))
 
 
-def _cumulative(step: Step, flags: list[Any]) -> list[Any]:
-    return _transposed(lambda ones: [lax.cumsum(ones, **step.params)], step, flags)
+def _cumulative(op: Operation, flags: list[Any]) -> list[Any]:
+    return _transposed(lambda ones: [lax.cumsum(ones, **op.params)], op, flags)
 
 
-def _linear(step: Step, flags: list[Any]) -> list[Any]:
-    changes = {key: None for key in ("preferred_element_type",) if key in step.params}
-    return _transposed(lambda *ones: step.apply(ones, **changes), step, flags)
+def _linear(op: Operation, flags: list[Any]) -> list[Any]:
+    changes = {key: None for key in ("preferred_element_type",) if key in op.params}
+    return _transposed(lambda *ones: op.apply(ones, **changes), op, flags)
 
 
-def _transposed(function: Callable[..., Any], step: Step, flags: list[Any]) -> list[Any]:
+def _transposed(function: Callable[..., Any], op: Operation, flags: list[Any]) -> list[Any]:
     """The entries that `function` carries to needed ones. At ones its derivatives are positive."""
-    weights = [each.astype(jnp.float32) for each in _as_arrays(flags, step.result_types)]
+    weights = [each.astype(jnp.float32) for each in _as_arrays(flags, op.result_types)]
     mesh_of = lambda kind: None if kind.sharding.mesh.empty else kind.sharding
-    ones = [lax.full(k.shape, 1, jnp.float32, sharding=mesh_of(k)) for k in step.operand_types]
+    ones = [lax.full(k.shape, 1, jnp.float32, sharding=mesh_of(k)) for k in op.operand_types]
     ones, weights = vary_like(weights, (ones, weights))
     return [each > 0 for each in jax.vjp(function, *ones)[1](weights)]

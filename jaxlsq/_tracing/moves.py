@@ -1,4 +1,4 @@
-"""The steps that only copy entries, done by NumPy.
+"""The operations that only copy entries, done by NumPy.
 
 On arrays of indices these tell where each entry of a result comes from. They compile nothing, and
 so may run inside a trace or a callback.
@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxlsq._tracing.graph import Step
+from jaxlsq._tracing.graph import Operation
 
 
-def moved(step: Step, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The results of a step that has the trait `MOVE`."""
-    found = _MOVES[step.name](step, *arrays)
+def moved(op: Operation, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of an operation that has the trait `MOVE`."""
+    found = _MOVES[op.name](op, *arrays)
     parts = found if isinstance(found, list) else [found]
-    pairs = zip(parts, step.result_types, strict=True)
+    pairs = zip(parts, op.result_types, strict=True)
     return [np.asarray(part).reshape(kind.shape) for part, kind in pairs]
 
 
@@ -34,38 +34,38 @@ def padded(array: np.ndarray, value: Any, config: Any) -> np.ndarray:
     return array
 
 
-def _broadcast(step: Step, array: np.ndarray) -> np.ndarray:
-    axes, shape = step.params["broadcast_dimensions"], np.ones(len(step.shape), int)
+def _broadcast(op: Operation, array: np.ndarray) -> np.ndarray:
+    axes, shape = op.params["broadcast_dimensions"], np.ones(len(op.shape), int)
     shape[list(axes)] = array.shape
-    return np.broadcast_to(array.transpose(np.argsort(axes)).reshape(shape), step.shape)
+    return np.broadcast_to(array.transpose(np.argsort(axes)).reshape(shape), op.shape)
 
 
-def _reshape(step: Step, array: np.ndarray) -> np.ndarray:
-    order = step.params["dimensions"]
+def _reshape(op: Operation, array: np.ndarray) -> np.ndarray:
+    order = op.params["dimensions"]
     return array if order is None else array.transpose(order)
 
 
-def _slice(step: Step, array: np.ndarray) -> np.ndarray:
-    params = step.params
+def _slice(op: Operation, array: np.ndarray) -> np.ndarray:
+    params = op.params
     strides = params["strides"] or [1] * array.ndim
     return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-def _split(step: Step, array: np.ndarray) -> list[np.ndarray]:
-    return np.split(array, np.cumsum(step.params["sizes"])[:-1], step.params["axis"])
+def _split(op: Operation, array: np.ndarray) -> list[np.ndarray]:
+    return np.split(array, np.cumsum(op.params["sizes"])[:-1], op.params["axis"])
 
 
 _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
-    "concatenate": lambda step, *arrays: np.concatenate(arrays, step.params["dimension"]),
-    "pad": lambda step, array, value: padded(array, value, step.params["padding_config"]),
+    "concatenate": lambda op, *arrays: np.concatenate(arrays, op.params["dimension"]),
+    "pad": lambda op, array, value: padded(array, value, op.params["padding_config"]),
     "reshape": _reshape,
-    "rev": lambda step, array: np.flip(array, step.params["dimensions"]),
+    "rev": lambda op, array: np.flip(array, op.params["dimensions"]),
     "slice": _slice,
     "split": _split,
-    "squeeze": lambda step, array: array,
-    "stack": lambda step, *arrays: np.stack(arrays, step.params["axis"]),
-    "tile": lambda step, array: np.tile(array, step.params["reps"]),
-    "transpose": lambda step, array: array.transpose(step.params["permutation"]),
-    "unstack": lambda step, array: list(np.moveaxis(array, step.params["axis"], 0)),
+    "squeeze": lambda op, array: array,
+    "stack": lambda op, *arrays: np.stack(arrays, op.params["axis"]),
+    "tile": lambda op, array: np.tile(array, op.params["reps"]),
+    "transpose": lambda op, array: array.transpose(op.params["permutation"]),
+    "unstack": lambda op, array: list(np.moveaxis(array, op.params["axis"], 0)),
 }

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlsq._tracing.graph import Graph, Step, forward
+from jaxlsq._tracing.graph import Graph, Operation, forward
 from jaxlsq._tracing.moves import moved
 from jaxlsq._tracing.traits import Trait
 
@@ -19,9 +19,9 @@ def parameter_views(graph: Graph, count: int) -> dict[int, np.ndarray]:
     for value, kind in enumerate(graph.types[:count]):
         views[value] = np.arange(start, start + kind.size).reshape(kind.shape)
         start += kind.size
-    for step in graph.steps:
-        if Trait.VIEW in step.traits and step.inputs[0] in views:
-            views.update(zip(step.outputs, moved(step, [views[step.inputs[0]]]), strict=True))
+    for op in graph.ops:
+        if Trait.VIEW in op.traits and op.inputs[0] in views:
+            views.update(zip(op.outputs, moved(op, [views[op.inputs[0]]]), strict=True))
     return views
 
 
@@ -32,7 +32,7 @@ def parameters_read(graph: Graph, count: int) -> np.ndarray:
     leaves a perfectly good fit and the second does not, and only the program can tell them apart.
     """
     views, read = parameter_views(graph, count), np.zeros(_size(graph, count), bool)
-    operands = (v for step in graph.steps if Trait.VIEW not in step.traits for v in step.inputs)
+    operands = (v for op in graph.ops if Trait.VIEW not in op.traits for v in op.inputs)
     for value in views.keys() & {*operands, *graph.outputs}:
         read[views[value]] = True
     return read
@@ -45,39 +45,35 @@ def linear_parameters(graph: Graph, count: int, free: np.ndarray) -> np.ndarray:
     """
     views, size = parameter_views(graph, count), _size(graph, count)
     # A model of `curve_fit` gets its parameters one by one, and may gather them in an array again.
-    for step in graph.steps:
-        is_move = Trait.MOVE in step.traits and views.keys() >= {*step.inputs}
-        if is_move and step.result_types[0].size <= size:
-            views.update(
-                zip(step.outputs, moved(step, [views[v] for v in step.inputs]), strict=True)
-            )
+    for op in graph.ops:
+        is_move = Trait.MOVE in op.traits and views.keys() >= {*op.inputs}
+        if is_move and op.result_types[0].size <= size:
+            views.update(zip(op.outputs, moved(op, [views[v] for v in op.inputs]), strict=True))
     coupled = np.zeros((size, size), bool)  # the pairs that may have a second derivative
     # The fact of a value flags the parameters that it depends on.
     flags_of = lambda value: np.isin(np.arange(size), views[value])
 
-    def view(step: Step, reads: list[Any]) -> Any:
-        return (
-            list(map(flags_of, step.outputs)) if step.outputs[0] in views else linear(step, reads)
-        )
+    def view(op: Operation, reads: list[Any]) -> Any:
+        return list(map(flags_of, op.outputs)) if op.outputs[0] in views else linear(op, reads)
 
-    def linear(step: Step, reads: list[Any]) -> list[Any]:
+    def linear(op: Operation, reads: list[Any]) -> list[Any]:
         known = [flags for flags in reads if flags is not None]
-        return [np.any(known, axis=0) if known else None] * len(step.outputs)
+        return [np.any(known, axis=0) if known else None] * len(op.outputs)
 
     def couple(first: Any, second: Any) -> None:
         if first is not None and second is not None:
             coupled[np.ix_(first, second)] = coupled[np.ix_(second, first)] = True
 
-    def product(step: Step, reads: list[Any]) -> list[Any]:
+    def product(op: Operation, reads: list[Any]) -> list[Any]:
         couple(*reads)
-        return linear(step, reads)
+        return linear(op, reads)
 
-    def quotient(step: Step, reads: list[Any]) -> list[Any]:
+    def quotient(op: Operation, reads: list[Any]) -> list[Any]:
         couple(reads[1], reads[1])
-        return product(step, reads)
+        return product(op, reads)
 
-    def nonlinear(step: Step, reads: list[Any]) -> list[Any]:
-        results = linear(step, reads)
+    def nonlinear(op: Operation, reads: list[Any]) -> list[Any]:
+        results = linear(op, reads)
         for flags in results[:1]:
             couple(flags, flags)
         return results
@@ -96,16 +92,16 @@ def index_out_of_range(graph: Graph, count: int) -> tuple[int, int] | None:
     JAX reads the nearest entry instead, so a start that is too short would fit another model.
     """
     # JAX writes such an index k as `select_n(k < 0, k, k + length)`.
-    comparisons = {s.outputs[0]: s.inputs for s in graph.steps if s.name == "lt"}
+    comparisons = {s.outputs[0]: s.inputs for s in graph.ops if s.name == "lt"}
     written = {
-        step.outputs[0]: graph.constants[step.inputs[1]]
-        for step in graph.steps
-        if step.name == "select_n"
-        and graph.constants.keys() >= {*comparisons.get(step.inputs[0], [-1]), step.inputs[1]}
+        op.outputs[0]: graph.constants[op.inputs[1]]
+        for op in graph.ops
+        if op.name == "select_n"
+        and graph.constants.keys() >= {*comparisons.get(op.inputs[0], [-1]), op.inputs[1]}
     }
-    for step in graph.steps:
-        if step.name == "dynamic_slice" and step.inputs[0] < count:
-            for start, length in zip(step.inputs[1:], step.operand_shapes[0], strict=True):
+    for op in graph.ops:
+        if op.name == "dynamic_slice" and op.inputs[0] < count:
+            for start, length in zip(op.inputs[1:], op.operand_shapes[0], strict=True):
                 if start in written and not -length <= int(written[start]) < length:
                     return int(written[start]), length
     return None

@@ -14,7 +14,7 @@ from jax import Array
 from scipy import sparse
 
 from jaxlsq._arrays import Function
-from jaxlsq._tracing.graph import Graph, Step, evaluate, forward, inline
+from jaxlsq._tracing.graph import Graph, Operation, evaluate, forward, inline
 from jaxlsq._tracing.sources import Indices, NotSparse, index_operands, links
 from jaxlsq._tracing.traits import Trait
 
@@ -24,7 +24,7 @@ _MOST_ENTRIES = 2**25
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Flow:
-    """The steps of a product with J. It holds no arrays, so the host can follow it."""
+    """The operations of a product with J. It holds no arrays, so the host can follow it."""
 
     graph: Graph
     shape: tuple[int, int]
@@ -33,11 +33,11 @@ class Flow:
         """Without the index arrays, random ones stand in, and only the counts mean anything."""
         given, random = iter(indices or ()), np.random.default_rng(0)
 
-        def inherited(step: Step, operands: list[Any]) -> list[Any]:
-            own = step.inputs[index_operands(step)]
+        def inherited(op: Operation, operands: list[Any]) -> list[Any]:
+            own = op.inputs[index_operands(op)]
             values = random if indices is None else [next(given) for _ in own]
             parts = [
-                _passed(step, place, values, flags)
+                _passed(op, place, values, flags)
                 for place, flags in enumerate(operands)
                 if flags is not None
             ]
@@ -47,15 +47,13 @@ class Flow:
         return forward(self.graph, {0: identity}, {}, inherited)[0].sorted_indices()
 
 
-def _passed(step: Step, place: int, indices: Indices, flags: Any) -> list[Any]:
-    """What each result of a step inherits from one operand."""
-    if Trait.ELEMENTWISE in step.traits and step.operand_shapes[place] == step.shape:
+def _passed(op: Operation, place: int, indices: Indices, flags: Any) -> list[Any]:
+    """What each result of an operation inherits from one operand."""
+    if Trait.ELEMENTWISE in op.traits and op.operand_shapes[place] == op.shape:
         return [flags]
     widths, found = np.diff(flags.indptr), []
-    for kind, (targets, sources) in zip(
-        step.result_types, links(step, place, indices), strict=True
-    ):
-        if step.name == "gather" and isinstance(indices, np.random.Generator) and flags.nnz:
+    for kind, (targets, sources) in zip(op.result_types, links(op, place, indices), strict=True):
+        if op.name == "gather" and isinstance(indices, np.random.Generator) and flags.nnz:
             # True indices may well pass over the constants in a table, so stand-ins must too.
             others = indices.choice(np.flatnonzero(widths), len(sources))
             sources = np.where(widths[sources] > 0, sources, others)
@@ -70,9 +68,9 @@ def flow_of(push: Function, x: Array) -> tuple[Flow, list[Array]]:
     """The flow of a linear function of a vector, and the index arrays that it reads."""
     graph = inline(jax.make_jaxpr(push)(x), keep_custom_rules=False)
     tangents, (result,) = graph.depending_on([0]), graph.outputs
-    steps = [step for step in graph.steps if not tangents.isdisjoint(step.inputs)]
-    indices = [value for step in steps for value in step.inputs[index_operands(step)]]
+    ops = [op for op in graph.ops if not tangents.isdisjoint(op.inputs)]
+    indices = [value for op in ops for value in op.inputs[index_operands(op)]]
     if result not in tangents or not tangents.isdisjoint(indices):
         raise NotSparse
-    flow = Flow(graph._replace(steps=steps, constants={}), (graph.types[result].size, len(x)))
+    flow = Flow(graph._replace(ops=ops, constants={}), (graph.types[result].size, len(x)))
     return flow, evaluate(graph.towards(indices), [x])

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlsq._tracing.graph import Graph, Rule, Step, backward, forward, inline
+from jaxlsq._tracing.graph import Graph, Operation, Rule, backward, forward, inline
 from jaxlsq._tracing.traits import Trait
 
 # In place of an axis, for a value that is wanted whole.
@@ -47,8 +47,8 @@ class Rowwise:
     def __init__(self, graph: Graph, output_axes: Sequence[int], orders: int = _ORDERS) -> None:
         self.graph, self._custom = graph, dict[tuple[int, ...], _CustomRule]()
 
-        def custom(step: Step, axis: int) -> list[int]:
-            rule = self._custom[step.outputs] = _CustomRule(step, axis, orders)
+        def custom(op: Operation, axis: int) -> list[int]:
+            rule = self._custom[op.outputs] = _CustomRule(op, axis, orders)
             return rule.axes
 
         rules = {key: _for_rows(r) for key, r in (_RULES | {"custom_jvp_call": custom}).items()}
@@ -71,18 +71,18 @@ class Rowwise:
         shapes = ((self.graph.types[v].shape, a) for v, a in self.axes.items() if a != WHOLE)
         return sum(math.prod(shape) // shape[axis] for shape, axis in shapes)
 
-    def _apply(self, source: np.ndarray, step: Step, operands: list[Any]) -> list[Any]:
-        axis = max(map(self.axis, step.outputs), default=WHOLE)
-        if step.outputs in self._custom:
-            return self._custom[step.outputs].apply(operands, source)
-        if axis == WHOLE or (parameter := _SHAPE_PARAMETERS.get(step.name)) is None:
-            return step.apply(operands)
-        if step.name == "gather" and (axis := self.axis(step.inputs[0])) == WHOLE:
-            return step.apply(operands, unique_indices=False)  # copied rows repeat an index
-        sizes = [len(source) if a == axis else n for a, n in enumerate(step.params[parameter])]
-        if step.name == "iota" and step.params["dimension"] == axis:
-            return [jax.lax.broadcast_in_dim(source.astype(step.params["dtype"]), sizes, (axis,))]
-        return step.apply(operands, **{parameter: tuple(sizes)})
+    def _apply(self, source: np.ndarray, op: Operation, operands: list[Any]) -> list[Any]:
+        axis = max(map(self.axis, op.outputs), default=WHOLE)
+        if op.outputs in self._custom:
+            return self._custom[op.outputs].apply(operands, source)
+        if axis == WHOLE or (parameter := _SHAPE_PARAMETERS.get(op.name)) is None:
+            return op.apply(operands)
+        if op.name == "gather" and (axis := self.axis(op.inputs[0])) == WHOLE:
+            return op.apply(operands, unique_indices=False)  # copied rows repeat an index
+        sizes = [len(source) if a == axis else n for a, n in enumerate(op.params[parameter])]
+        if op.name == "iota" and op.params["dimension"] == axis:
+            return [jax.lax.broadcast_in_dim(source.astype(op.params["dtype"]), sizes, (axis,))]
+        return op.apply(operands, **{parameter: tuple(sizes)})
 
 
 def _require(condition: Any) -> None:
@@ -95,12 +95,12 @@ def _agreed(first: int, second: int) -> int:
     return first
 
 
-def _for_rows(rule: Callable[[Step, int], list[int]]) -> Rule:
+def _for_rows(rule: Callable[[Operation, int], list[int]]) -> Rule:
     """`rule` gives the axis of each operand that becomes a given axis of the results."""
 
-    def operand_axes(step: Step, wanted: list[Any]) -> list[int]:
+    def operand_axes(op: Operation, wanted: list[Any]) -> list[int]:
         axis = functools.reduce(_agreed, [a for a in wanted if a is not None] or [WHOLE])
-        return [WHOLE] * len(step.inputs) if axis == WHOLE else rule(step, axis)
+        return [WHOLE] * len(op.inputs) if axis == WHOLE else rule(op, axis)
 
     return operand_axes
 
@@ -109,71 +109,69 @@ def _without(rank: int, axes: Any) -> list[int]:
     return [axis for axis in range(rank) if axis not in np.atleast_1d(axes)]
 
 
-def _unknown(step: Step, axis: int) -> list[int]:
+def _unknown(op: Operation, axis: int) -> list[int]:
     raise CoupledRows
 
 
-def _elementwise(step: Step, axis: int) -> list[int]:
-    _require(all(len(shape) in (0, len(step.shape)) for shape in step.operand_shapes))
-    length = step.shape[axis]
-    return [axis if shape and shape[axis] == length else WHOLE for shape in step.operand_shapes]
+def _elementwise(op: Operation, axis: int) -> list[int]:
+    _require(all(len(shape) in (0, len(op.shape)) for shape in op.operand_shapes))
+    length = op.shape[axis]
+    return [axis if shape and shape[axis] == length else WHOLE for shape in op.operand_shapes]
 
 
-def _acting_along(parameter: str, step: Step, axis: int) -> list[int]:
-    _require(axis in _without(len(step.shape), step.params[parameter]))
-    return [axis] * len(step.inputs)
+def _acting_along(parameter: str, op: Operation, axis: int) -> list[int]:
+    _require(axis in _without(len(op.shape), op.params[parameter]))
+    return [axis] * len(op.inputs)
 
 
-def _removing(parameter: str, step: Step, axis: int) -> list[int]:
-    return [_without(len(step.operand_shapes[0]), step.params[parameter])[axis]]
+def _removing(parameter: str, op: Operation, axis: int) -> list[int]:
+    return [_without(len(op.operand_shapes[0]), op.params[parameter])[axis]]
 
 
-def _stack(step: Step, axis: int) -> list[int]:
-    _require(axis != step.params["axis"])
-    return [axis - (axis > step.params["axis"])] * len(step.inputs)
+def _stack(op: Operation, axis: int) -> list[int]:
+    _require(axis != op.params["axis"])
+    return [axis - (axis > op.params["axis"])] * len(op.inputs)
 
 
-def _broadcast(step: Step, axis: int) -> list[int]:
-    pairs = enumerate(zip(step.params["broadcast_dimensions"], *step.operand_shapes, strict=True))
-    return [next((old for old, kept in pairs if kept == (axis, step.shape[axis])), WHOLE)]
+def _broadcast(op: Operation, axis: int) -> list[int]:
+    pairs = enumerate(zip(op.params["broadcast_dimensions"], *op.operand_shapes, strict=True))
+    return [next((old for old, kept in pairs if kept == (axis, op.shape[axis])), WHOLE)]
 
 
-def _reshape(step: Step, axis: int) -> list[int]:
-    (shape,), before = step.operand_shapes, math.prod(step.shape[:axis])
-    own = [
-        a for a, n in enumerate(shape) if (n, math.prod(shape[:a])) == (step.shape[axis], before)
-    ]
-    _require(own and step.params["dimensions"] is None)
+def _reshape(op: Operation, axis: int) -> list[int]:
+    (shape,), before = op.operand_shapes, math.prod(op.shape[:axis])
+    own = [a for a, n in enumerate(shape) if (n, math.prod(shape[:a])) == (op.shape[axis], before)]
+    _require(own and op.params["dimensions"] is None)
     return own[:1]
 
 
-def _keeping_length(step: Step, axis: int) -> list[int]:
+def _keeping_length(op: Operation, axis: int) -> list[int]:
     """A slice as long as its operand starts at zero, whatever start it is given."""
-    shape = step.operand_shapes[0]
-    _require(len(shape) == len(step.shape) and shape[axis] == step.shape[axis])
-    return [axis] + [WHOLE] * (len(step.inputs) - 1)
+    shape = op.operand_shapes[0]
+    _require(len(shape) == len(op.shape) and shape[axis] == op.shape[axis])
+    return [axis] + [WHOLE] * (len(op.inputs) - 1)
 
 
-def _product(step: Step, axis: int) -> list[int]:
+def _product(op: Operation, axis: int) -> list[int]:
     """The axes of a product are those of the batch, then the left's own, then the right's."""
-    (summed, batch), shapes = step.params["dimension_numbers"], step.operand_shapes
+    (summed, batch), shapes = op.params["dimension_numbers"], op.operand_shapes
     left, right = (_without(len(shapes[i]), [*summed[i], *batch[i]]) for i in (0, 1))
     origins = [*zip(*batch, strict=True), *((a, WHOLE) for a in left), *((WHOLE, a) for a in right)]
     return list(origins[axis])
 
 
-def _gather(step: Step, axis: int) -> list[int]:
-    numbers, table = step.params["dimension_numbers"], step.operand_shapes[0]
+def _gather(op: Operation, axis: int) -> list[int]:
+    numbers, table = op.params["dimension_numbers"], op.operand_shapes[0]
     _require(not numbers.operand_batching_dims)
     if axis not in numbers.offset_dims:  # each row looks up its own index in a table
-        return [WHOLE, _without(len(step.shape), numbers.offset_dims).index(axis)]
+        return [WHOLE, _without(len(op.shape), numbers.offset_dims).index(axis)]
     own = _without(len(table), numbers.collapsed_slice_dims)[numbers.offset_dims.index(axis)]
     # A window that is indexed along the rows may be out of range at one length and not another.
-    _require(table[own] == step.shape[axis] and own not in numbers.start_index_map)
+    _require(table[own] == op.shape[axis] and own not in numbers.start_index_map)
     return [own, WHOLE]
 
 
-_RULES: dict[Any, Callable[[Step, int], list[int]]] = {
+_RULES: dict[Any, Callable[[Operation, int], list[int]]] = {
     Trait.ELEMENTWISE: _elementwise,
     Trait.REDUCTION: functools.partial(_removing, "axes"),
     Trait.CUMULATIVE: functools.partial(_acting_along, "axis"),
@@ -183,7 +181,7 @@ _RULES: dict[Any, Callable[[Step, int], list[int]]] = {
     "dot_general": _product,
     "dynamic_slice": _keeping_length,
     "gather": _gather,
-    "iota": lambda step, axis: [],
+    "iota": lambda op, axis: [],
     "reshape": _reshape,
     "rev": functools.partial(_acting_along, "dimensions"),
     "slice": _keeping_length,
@@ -191,7 +189,7 @@ _RULES: dict[Any, Callable[[Step, int], list[int]]] = {
     "squeeze": functools.partial(_removing, "dimensions"),
     "stack": _stack,
     "tile": _keeping_length,
-    "transpose": lambda step, axis: [step.params["permutation"][axis]],
+    "transpose": lambda op, axis: [op.params["permutation"][axis]],
     "unstack": functools.partial(_removing, "axis"),
 }
 
@@ -199,25 +197,25 @@ _RULES: dict[Any, Callable[[Step, int], list[int]]] = {
 class _CustomRule:
     """A function such as `relu` or `softplus`. Its derivative rule must keep the rows apart too."""
 
-    def __init__(self, step: Step, axis: int, orders: int) -> None:
+    def __init__(self, op: Operation, axis: int, orders: int) -> None:
         is_inexact = lambda kind: jnp.issubdtype(kind.dtype, jnp.inexact)
-        _require(not step.params["symbolic_zeros"] and not step.params["num_consts"])
-        _require(all(is_inexact(kind) and kind.shape == step.shape for kind in step.result_types))
-        self._step, self._axis, self._orders = step, axis, orders
-        self._moving = [place for place, kind in enumerate(step.operand_types) if is_inexact(kind)]
-        self._value = Rowwise(inline(step.params["call_jaxpr"]), [axis] * len(step.outputs), 0)
-        self.axes = [self._value.axis(place) for place in range(len(step.inputs))]
+        _require(not op.params["symbolic_zeros"] and not op.params["num_consts"])
+        _require(all(is_inexact(kind) and kind.shape == op.shape for kind in op.result_types))
+        self._op, self._axis, self._orders = op, axis, orders
+        self._moving = [place for place, kind in enumerate(op.operand_types) if is_inexact(kind)]
+        self._value = Rowwise(inline(op.params["call_jaxpr"]), [axis] * len(op.outputs), 0)
+        self.axes = [self._value.axis(place) for place in range(len(op.inputs))]
         self._derivative = functools.cache(self._prove_derivative)
         if orders:
             self._derivative()
 
     def _prove_derivative(self) -> Rowwise:
-        moving, kinds = self._moving, self._step.operand_types
+        moving, kinds = self._moving, self._op.operand_types
 
         def push(given: list[Any], tangents: list[Any]) -> Any:
             def call(*parts: Any) -> list[Any]:
                 changed = dict(enumerate(given)) | dict(zip(moving, parts, strict=True))
-                return self._step.apply(list(changed.values()))
+                return self._op.apply(list(changed.values()))
 
             return jax.jvp(call, [given[place] for place in moving], tangents)
 

@@ -41,9 +41,9 @@ def length_of(closed: Any, parameter_count: int) -> Length:
     graph = inline(closed, keep_custom_rules=False)
     varying = graph.depending_on(range(parameter_count))
     unrolled = nested = 0.0
-    for step in graph.steps:
-        weight = _UNDIFFERENTIATED if varying.isdisjoint(step.inputs) else 1.0
-        names = [equation.primitive.name for equation in equations_in([step.equation])]
+    for op in graph.ops:
+        weight = _UNDIFFERENTIATED if varying.isdisjoint(op.inputs) else 1.0
+        names = [equation.primitive.name for equation in equations_in([op.equation])]
         if CONTROL_FLOW.isdisjoint(names):
             unrolled += weight * len(names)
         else:

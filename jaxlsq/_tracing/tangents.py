@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlsq._arrays import vary_along
-from jaxlsq._tracing.graph import Graph, Step, evaluate, rule_for
+from jaxlsq._tracing.graph import Graph, Operation, evaluate, rule_for
 from jaxlsq._tracing.moves import moved
 from jaxlsq._tracing.traits import Trait
 
@@ -33,11 +33,11 @@ def push_forward(graph: Graph, unit: np.ndarray) -> list[Any]:
     """The outputs of a linear function of one vector, in the sparsest form that is known."""
     tangents = graph.depending_on([0])
 
-    def apply(step: Step, given: list[Any]) -> list[Any]:
-        is_tangent = [value in tangents for value in step.inputs]
-        with step.equation.ctx.manager:  # this holds the mesh for which it was traced
-            found = _sparsely(step, given, is_tangent) if _is_linear(step, is_tangent) else None
-            return found or step.apply(list(map(dense, given, step.operand_types)))
+    def apply(op: Operation, given: list[Any]) -> list[Any]:
+        is_tangent = [value in tangents for value in op.inputs]
+        with op.equation.ctx.manager:  # this holds the mesh for which it was traced
+            found = _sparsely(op, given, is_tangent) if _is_linear(op, is_tangent) else None
+            return found or op.apply(list(map(dense, given, op.operand_types)))
 
     return evaluate(graph, [unit], apply)
 
@@ -51,33 +51,33 @@ def dense(tangent: Any, kind: Any) -> Array:
     return vary_along(kind.manual_axis_type.varying, tangent)
 
 
-def _is_linear(step: Step, is_tangent: list[bool]) -> bool:
+def _is_linear(op: Operation, is_tangent: list[bool]) -> bool:
     """Whether it takes zeros to zeros. A custom rule may do anything to a tangent, even test it."""
-    if step.name == "div":
+    if op.name == "div":
         return is_tangent == [True, False]
-    if step.name in _SIGNS:
+    if op.name in _SIGNS:
         return all(is_tangent)
-    return any(is_tangent) and bool(step.traits & (Trait.LINEAR | Trait.BILINEAR))
+    return any(is_tangent) and bool(op.traits & (Trait.LINEAR | Trait.BILINEAR))
 
 
-def _sparsely(step: Step, given: list[Any], is_tangent: list[bool]) -> list[Any] | None:
+def _sparsely(op: Operation, given: list[Any], is_tangent: list[bool]) -> list[Any] | None:
     moving = [value for value, flag in zip(given, is_tangent, strict=True) if flag]
     if all(value is None for value in moving):
-        return [None] * len(step.outputs)
-    is_join = step.name in ("concatenate", "stack")
+        return [None] * len(op.outputs)
+    is_join = op.name in ("concatenate", "stack")
     is_unit = all(value is None or type(value) is np.ndarray for value in moving)
-    if is_unit and (is_join or Trait.VIEW in step.traits):
+    if is_unit and (is_join or Trait.VIEW in op.traits):
         # What is joined to a tangent can only be zeros.
         parts = [
             value if flag and value is not None else np.zeros(kind.shape, kind.dtype)
-            for value, flag, kind in zip(given, is_tangent, step.operand_types, strict=True)
+            for value, flag, kind in zip(given, is_tangent, op.operand_types, strict=True)
         ]
-        return [part if part.any() else None for part in moved(step, parts)]
-    is_sharded = any(any(kind.sharding.spec) for kind in step.operand_types + step.result_types)
-    if is_sharded or (rule := rule_for(step, _RULES)) is None:
+        return [part if part.any() else None for part in moved(op, parts)]
+    is_sharded = any(any(kind.sharding.spec) for kind in op.operand_types + op.result_types)
+    if is_sharded or (rule := rule_for(op, _RULES)) is None:
         return None
     operands = [_as_sparse(v) if flag else v for v, flag in zip(given, is_tangent, strict=True)]
-    if (found := rule(step, operands, is_tangent)) is NotImplemented:
+    if (found := rule(op, operands, is_tangent)) is NotImplemented:
         return None
     return [found if found is None or found.place else found.values]
 
@@ -122,50 +122,50 @@ def _widened(tangent: SparseTangent | None, place: Place, kind: Any) -> Any:
     return vary_along(kind.manual_axis_type.varying, values)
 
 
-def _elementwise(step: Step, given: list[Any], is_tangent: list[bool]) -> Any:
+def _elementwise(op: Operation, given: list[Any], is_tangent: list[bool]) -> Any:
     tangents = [value for value, flag in zip(given, is_tangent, strict=True) if flag and value]
     place = dict(set.intersection(*(set(tangent.place.items()) for tangent in tangents)))
     operands = [
         _widened(value, place, kind) if flag else _cut(value, place)
-        for value, flag, kind in zip(given, is_tangent, step.operand_types, strict=True)
-        if not (step.name in _SIGNS and value is None)
+        for value, flag, kind in zip(given, is_tangent, op.operand_types, strict=True)
+        if not (op.name in _SIGNS and value is None)
     ]
-    if step.name in _SIGNS and len(operands) == 1:
-        term = -operands[0] if given[0] is None and _SIGNS[step.name] < 0 else operands[0]
-        term = jnp.asarray(term, step.result_types[0].dtype)
-        return SparseTangent(jnp.broadcast_to(term, _shape_at(place, step.shape)), place)
-    if step.name == "div":
+    if op.name in _SIGNS and len(operands) == 1:
+        term = -operands[0] if given[0] is None and _SIGNS[op.name] < 0 else operands[0]
+        term = jnp.asarray(term, op.result_types[0].dtype)
+        return SparseTangent(jnp.broadcast_to(term, _shape_at(place, op.shape)), place)
+    if op.name == "div":
         # A division takes ten times as long as a product, and all the columns share the reciprocal.
         return SparseTangent(lax.mul(operands[0], lax.integer_pow(operands[1], -1)), place)
-    return SparseTangent(step.apply(operands)[0], place)
+    return SparseTangent(op.apply(operands)[0], place)
 
 
-def _broadcast(step: Step, given: list[Any], _: Any) -> Any:
+def _broadcast(op: Operation, given: list[Any], _: Any) -> Any:
     values, old = given[0]
-    place = {step.params["broadcast_dimensions"][axis]: index for axis, index in old.items()}
-    values = dense(values, step.operand_types[0])
-    return SparseTangent(step.apply([values], shape=_shape_at(place, step.shape))[0], place)
+    place = {op.params["broadcast_dimensions"][axis]: index for axis, index in old.items()}
+    values = dense(values, op.operand_types[0])
+    return SparseTangent(op.apply([values], shape=_shape_at(place, op.shape))[0], place)
 
 
-def _without_axes(step: Step, given: list[Any], _: Any) -> Any:
-    (values, old), gone = given[0], step.params["dimensions" if step.name == "squeeze" else "axes"]
+def _without_axes(op: Operation, given: list[Any], _: Any) -> Any:
+    (values, old), gone = given[0], op.params["dimensions" if op.name == "squeeze" else "axes"]
     kept = [axis for axis in range(jnp.ndim(values)) if axis not in gone]
     place = {new: old[axis] for new, axis in enumerate(kept) if axis in old}
-    return SparseTangent(step.apply([dense(values, step.operand_types[0])])[0], place)
+    return SparseTangent(op.apply([dense(values, op.operand_types[0])])[0], place)
 
 
-def _reshape(step: Step, given: list[Any], _: Any) -> Any:
+def _reshape(op: Operation, given: list[Any], _: Any) -> Any:
     """The slice is kept where only axes of length one come and go."""
-    (values, old), shapes = given[0], (step.operand_shapes[0], step.shape)
+    (values, old), shapes = given[0], (op.operand_shapes[0], op.shape)
     before, after = ({a: n for a, n in enumerate(shape) if n != 1} for shape in shapes)
-    if [*before.values()] != [*after.values()] or step.params["dimensions"] is not None:
+    if [*before.values()] != [*after.values()] or op.params["dimensions"] is not None:
         return NotImplemented
     place = {new: old[axis] for axis, new in zip(before, after, strict=True) if axis in old}
-    return SparseTangent(jnp.reshape(values, _shape_at(place, step.shape)), place)
+    return SparseTangent(jnp.reshape(values, _shape_at(place, op.shape)), place)
 
 
-def _slice(step: Step, given: list[Any], _: Any) -> Any:
-    (values, old), params = given[0], step.params
+def _slice(op: Operation, given: list[Any], _: Any) -> Any:
+    (values, old), params = given[0], op.params
     strides = params["strides"] or [1] * jnp.ndim(values)
     spans = list(map(range, params["start_indices"], params["limit_indices"], strides))
     if any(index not in spans[axis] for axis, index in old.items()):
@@ -176,20 +176,20 @@ def _slice(step: Step, given: list[Any], _: Any) -> Any:
     return SparseTangent(lax.slice(values, *limits), place)
 
 
-def _product(step: Step, given: list[Any], is_tangent: list[bool]) -> Any:
+def _product(op: Operation, given: list[Any], is_tangent: list[bool]) -> Any:
     """Where the slice is summed over, it picks one row or column of the other factor."""
     if all(is_tangent):
         return NotImplemented
     side = is_tangent.index(True)
-    tangent, (summed, _) = given[side], step.params["dimension_numbers"]
+    tangent, (summed, _) = given[side], op.params["dimension_numbers"]
     facing = dict(zip(summed[side], summed[1 - side], strict=True))
     place = {axis: index for axis, index in tangent.place.items() if axis in facing}
-    own = _widened(tangent, place, step.operand_types[side])
+    own = _widened(tangent, place, op.operand_types[side])
     other = _cut(given[1 - side], {facing[axis]: index for axis, index in place.items()})
-    return SparseTangent(step.apply([other, own] if side else [own, other])[0], {})
+    return SparseTangent(op.apply([other, own] if side else [own, other])[0], {})
 
 
-_RULES: dict[Any, Callable[[Step, list[Any], list[bool]], Any]] = {
+_RULES: dict[Any, Callable[[Operation, list[Any], list[bool]], Any]] = {
     Trait.ELEMENTWISE: _elementwise,
     "broadcast_in_dim": _broadcast,
     "dot_general": _product,

@@ -4,12 +4,10 @@ Tracing on every call sees a global that has changed since the last. Keying the 
 on the trace, and not on the function object, lets a fresh lambda over new data reuse it.
 """
 
-import collections
 import dataclasses
 import functools
 import inspect
 import math
-import threading
 from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
 from typing import Any
@@ -20,6 +18,7 @@ from jax import Array
 
 from jaxlsq._arrays import T
 from jaxlsq._layout import Layout, vector_if_sequence
+from jaxlsq._recent import Recent
 from jaxlsq._tracing.columns import UNFUSABLE, count_unfusable, length_of_columns
 from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._tracing.graph import Graph, inline
@@ -137,8 +136,7 @@ class Traced:
         return jax.sharding.explicit_axes(call, axes=axes, in_sharding=specs)(*given)
 
 
-_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_programs_lock = threading.Lock()
+_programs: Recent[Program] = Recent(_REMEMBERED_PROGRAMS)
 
 
 def trace(fun: Callable[..., Any], name: str, parameters: Any, args: tuple[Any, ...]) -> Traced:
@@ -236,16 +234,12 @@ def _split(closed: Any, name: str, leaves: list[Any], data: list[Any], output: L
     if walker.primitives & CUSTOM_RULES:
         has_reverse_rule = "custom_vjp_call" in walker.primitives
         key = (key, fingerprint_of_rules(run, (*leaves, *operands), count, has_reverse_rule))
-    with _programs_lock:
-        program = _programs.get(key)
-    if program is None:
+
+    def new_program() -> Program:
         # Tracing again makes the constants into inputs, so the cache keeps no data alive.
         standalone = without_repeats(jax.make_jaxpr(run)(*leaves, *operands))
         program = Program(standalone, count, output, frozenset(walker.primitives), walker.equations)
         _check_indices(program, name)
-    with _programs_lock:
-        _programs[key] = program
-        _programs.move_to_end(key)
-        if len(_programs) > _REMEMBERED_PROGRAMS:
-            _programs.popitem(last=False)
-    return Traced(program, operands)
+        return program
+
+    return Traced(_programs.get(key, new_program), operands)

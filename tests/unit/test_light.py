@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxlsq
 from jaxlsq._api import run
 from jaxlsq._compile.remembered import REMEMBERED_MODELS
+from jaxlsq._recent import Recent
 
 RNG = np.random.default_rng(0)
 COUNT, HARD = 40, [3, 17, 18, 39]
@@ -50,9 +51,13 @@ def traced(monkeypatch):
     return kinds
 
 
+@pytest.fixture
+def no_solvers(monkeypatch):
+    monkeypatch.setattr(run, "_solvers", Recent(REMEMBERED_MODELS))
+
+
 @pytest.mark.collection
-def test_a_plain_call_traces_the_whole_only_when_a_fit_asks(traced, compilations):
-    run._slot.cache_clear()
+def test_a_plain_call_traces_the_whole_only_when_a_fit_asks(no_solvers, traced, compilations):
     assert_right(fit(DESIGNS[0], DATA[0]), DESIGNS[0], DATA[0])
     assert traced == [True] and len(compilations) == 1
     for place in (*HARD, 1):
@@ -116,8 +121,7 @@ def test_hard_descents_end_as_under_jit(options):
     assert_allclose(light.cost, whole.cost, atol=1e-12)
 
 
-def test_under_jit_there_is_one_whole_program_and_no_callback(traced):
-    run._slot.cache_clear()
+def test_under_jit_there_is_one_whole_program_and_no_callback(no_solvers, traced):
     program = str(
         jax.make_jaxpr(jax.vmap(lambda y: jaxlsq.least_squares(lambda m: m - y, 0.0)))(DATA)
     )

@@ -201,7 +201,7 @@ def test_a_first_damping_that_was_asked_for_is_used():
         return (
             Settings(method, AugmentedLagrangian(), structure=Sparsity(60, True))
             .plan(True)
-            .rule.first_damping
+            .strategy.first_damping
         )
 
     assert first_damping() == 1e-10
