@@ -1,7 +1,7 @@
 """Batches from rough starts, beside a loop over SciPy: `python -m benchmarks.rough [name ...]`.
 
 `iterations` is one more name. It times an iteration of a hard fit, examination included, over one
-of an easy fit of the same model.
+of an easy fit of the same model. So is `single`, which times one fit of 100 parameters.
 """
 
 import sys
@@ -18,7 +18,7 @@ import scipy.optimize
 import scipy.special
 
 import jaxlsq
-from benchmarks.timing import best_time, describe_machine
+from benchmarks.timing import best_time, best_times, describe_machine
 
 # A loop over SciPy takes as long for each fit, so a sample gives its rate.
 SCIPY_SAMPLE = 200
@@ -27,6 +27,7 @@ NOISE_LEVEL = 0.05
 # Two costs within this share of each other are a tie.
 TIE = 1e-4
 WAVELENGTHS, ENERGIES = np.linspace(0, 100, 400), np.linspace(0, 100, 500)
+CHANNELS = np.linspace(0, 340, 5000)
 ECHOES, DELAYS = np.arange(10.0, 170, 10), np.linspace(0, 6, 64)
 
 
@@ -41,6 +42,11 @@ class Rough(NamedTuple):
     def data(self):
         exact = np.array([self.model(truth, np) for truth in self.truths])
         return exact + self.noise * np.random.default_rng(1).normal(size=exact.shape)
+
+
+def many_gaussians(p, xp):
+    height, centre, width = (p[k:-1:3, None] for k in range(3))
+    return (height * xp.exp(-0.5 * ((CHANNELS - centre) / width) ** 2)).sum(axis=0) + p[-1]
 
 
 def gaussians(p, xp):
@@ -149,9 +155,28 @@ def iterations(fits=40):
         print(f"n = {size}: {1e6 * hard:.1f} µs, {hard / easy:.1f} times an easy one", flush=True)
 
 
+def single():
+    """33 peaks on a constant, started alike on a grid that is up to a width off."""
+    rng, grid = np.random.default_rng(0), np.arange(10.0, 340, 10)
+    peaks = np.c_[rng.uniform(1, 5, 33), grid + rng.uniform(-2, 2, 33), rng.uniform(1, 2.5, 33)]
+    start = np.append(np.c_[np.ones(33), grid, np.full(33, 3.0)], 0)
+    work = Rough(many_gaussians, np.append(peaks, 1)[None], start[None], 0.1)
+    residual = lambda p, y, xp=jnp: many_gaussians(p, xp) - y
+    (y,), exact = work.data, jax.jit(jax.jacfwd(residual))
+    by_scipy = partial(scipy.optimize.least_squares, partial(residual, xp=np), start, args=(y,))
+    calls = {
+        "jaxlsq": lambda: jaxlsq.least_squares(residual, start, (y,)).cost,
+        "SciPy": lambda: by_scipy().cost,
+        "SciPy with JAX's Jacobian": lambda: by_scipy(lambda p, y: np.asarray(exact(p, y))).cost,
+    }
+    for name, seconds in best_times(calls, rounds=2).items():
+        print(f"n = 100, 5,000 points: {name} takes {seconds:.2f} s to {calls[name]():.6g}")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's overflows on the way
     print(describe_machine())
-    for name in sys.argv[1:] or [*WORKLOADS, "iterations"]:
-        iterations() if name == "iterations" else compare(name)
+    others = {"iterations": iterations, "single": single}
+    for name in sys.argv[1:] or [*WORKLOADS, *others]:
+        others.get(name, partial(compare, name))()

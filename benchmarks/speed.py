@@ -178,6 +178,9 @@ def statistics():
     fit = lambda p, x, y, sigma, mask: ours(
         circle_residual, sigma=sigma, mask=mask, statistics=True
     )(p, x, y)
+    beside_plain(
+        "circle-500 with statistics", jax.vmap(ours(circle_residual, statistics=True)), work
+    )
     beside_plain("circle-500 with sigma, mask and statistics", jax.vmap(fit), work, sigma, mask)
 
 

@@ -172,7 +172,7 @@ def _judge(
         model=choose(accepted, model, run.model),
         trial=run.trial._replace(corrections=jnp.where(correcting, corrections + 1, 0)),
         damping=damping._replace(value=value),
-        kinks=kinks and kinks.faded(accepted & is_step, progress),
+        kinks=kinks and kinks.faded(accepted & is_step & (predicted > task.noise(old)), progress),
         idle=jnp.where(progress, 0, run.idle + telling),
         mark=jnp.where(progress, trial.cost, run.mark),
     )

@@ -27,11 +27,13 @@ class Kinks(NamedTuple):
     def none(cls, x: Array) -> "Kinks":
         return cls(jnp.zeros((len(x), len(x)), x.dtype), jnp.array(False))
 
-    def faded(self, accepted: Array, progress: Array) -> "Kinks":
-        """A kink that is not met again is soon forgotten."""
-        return Kinks(
-            jnp.where(accepted, 0.1 * self.stiffness, self.stiffness), self.met & ~progress
-        )
+    def faded(self, has_gained: Array, progress: Array) -> "Kinks":
+        """A kink that is not met again is soon forgotten, but not for steps that gain only noise.
+
+        Those are too short to show it again.
+        """
+        stiffness = jnp.where(has_gained, 0.1 * self.stiffness, self.stiffness)
+        return Kinks(stiffness, self.met & ~progress)
 
     def after_failure(
         self, old: Point, trial: Point, matrix: Array, noise: Array

@@ -60,7 +60,6 @@ def test_a_contour_runs_along_a_bound_and_never_past_it():
         assert_allclose(area(a, b), CHI2 * (angle - np.sin(2 * angle) / 2), rtol=0.01)
 
 
-@pytest.mark.oldest
 def test_an_open_contour_has_gaps():
     a, _, chi2 = traced(0.0, fade=1.0)
     assert np.isnan(a).any() and np.isfinite(a).sum() > 48
@@ -82,6 +81,7 @@ Y = 3 * np.exp(-1.2 * T) + 0.6 + 0.15 * np.random.default_rng(0).normal(size=12)
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_a_decay_with_a_prior_agrees_with_mncontour():
     fun = lambda p, xp=jnp: p[0] * xp.exp(-p[1] * T) + p[2] - Y
     options = {"sigma": 0.15, "absolute_sigma": True, "priors": [None, None, (0.5, 0.3)]}

@@ -70,6 +70,7 @@ def test_never_evaluated_outside_the_box():
 
 @pytest.mark.parametrize("size", [5, 40])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_bounded_linear_problems_agree_with_scipy(size):
     rng = np.random.default_rng(size)
     a, b = rng.normal(size=(40, size + 3, size)), 3 * rng.normal(size=(40, size + 3))
@@ -212,6 +213,7 @@ def test_a_constraint_given_twice(dtype):
 
 @pytest.mark.parametrize("optimiser", [optax.lbfgs(), optax.adam(0.05)], ids=["lbfgs", "adam"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_optax_within_bounds(optimiser):
     fit = lambda c: least_squares(
         lambda x: jnp.exp(x) - c, [0, 0], method=optimiser, bounds=(-1, 0.5)
@@ -230,7 +232,6 @@ def test_optax_inside_a_penalty_or_barrier():
     assert_allclose(inside.x, (1 + 5**0.5) / 4, atol=1e-9)
 
 
-@pytest.mark.oldest
 @pytest.mark.collection
 def test_lbfgs_on_float32_data_and_a_while_loop():
     t = np.linspace(0, 1, 8, dtype="f4")

@@ -51,7 +51,6 @@ def test_each_way_to_fit_traces_with_its_gradient(name):
     assert program.out_info.dtype == np.float32
 
 
-@pytest.mark.oldest
 def test_matrix_free_steps_over_a_table():
     heights = np.array([[1.0], [2.0], [3.0]])
     solution = jaxlsq.least_squares(

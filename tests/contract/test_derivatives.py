@@ -138,7 +138,6 @@ def test_circle_fit_moves_with_its_points():
     assert_allclose(by_x @ x + by_y @ y, circle.fit(x, y).x, atol=1e-11)
 
 
-@pytest.mark.oldest
 def test_a_failed_fit_leaves_the_shared_gradient_alone():
     def loss(gain, ys):
         fits = jax.vmap(lambda y: least_squares(lambda p: decay(p, gain * y), [1, 1]))(ys)

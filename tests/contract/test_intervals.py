@@ -38,6 +38,7 @@ def fit_saturation(name, **options):
 
 
 @pytest.mark.parametrize("name", SATURATIONS)
+@pytest.mark.sweep
 def test_against_lmfit(name):
     lmfit = pytest.importorskip("lmfit")
     fit, y = fit_saturation(name)
@@ -52,6 +53,7 @@ def test_against_lmfit(name):
 
 
 @pytest.mark.parametrize("name", SATURATIONS)
+@pytest.mark.sweep
 def test_against_minos(name):
     iminuit = pytest.importorskip("iminuit")
     sigma = SATURATIONS[name][1] * 4 / 3

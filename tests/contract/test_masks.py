@@ -58,6 +58,7 @@ def test_a_traced_mask_of_other_numbers_fails_its_own_fit(way):
 
 @pytest.mark.collection
 @pytest.mark.parametrize("way", ["shard_map", "explicit"])
+@pytest.mark.sweep
 def test_gaps_spare_the_gradient_of_a_fit_on_several_devices(way):
     t = np.array([[1.0, 2, 3, np.nan], [2, 0, 4, 5]])
     y, counted = np.where(t > 0, 1.0, np.nan), t > 0

@@ -19,6 +19,7 @@ CG = LevenbergMarquardt(linear_solver="cg")
 
 @pytest.mark.parametrize("kind", [LevenbergMarquardt, GaussNewton, Newton])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_certified_values(kind):
     problem = nist.load("Chwirut2")
     method = kind(linear_solver="cg")
@@ -119,7 +120,7 @@ def test_tables_with_bounds_mask_loss_fixed_and_a_gradient(coupled):
         return fit.x["own"].sum(), fit
 
     (slopes, fit), (dense_slopes, dense) = (
-        jax.grad(summary, has_aux=True)(y, m) for m in (CG, "lm")
+        jax.jit(jax.grad(summary, has_aux=True), static_argnums=1)(y, m) for m in (CG, "lm")
     )
     assert fit.success and dense.success and np.any(fit.x["own"] == 2.2)
     assert_allclose(fit.x["own"], dense.x["own"], atol=1e-8)

@@ -113,7 +113,6 @@ def test_like_components_come_in_the_order_of_the_start():
         np.testing.assert_allclose(found[order, :2], truth.reshape(2, 3)[:, :2], rtol=0.1)
 
 
-@pytest.mark.unfused
 def test_it_composes_under_vmap_and_grad():
     t, centres = 1e-6 * T, np.array([2.0, 5.0, 8.5])
     ys = bump(3, centres[:, None], 0.3) + 1 + NOISE

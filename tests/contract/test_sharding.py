@@ -74,6 +74,7 @@ def test_grad_around_shard_map_by_a_value_that_the_devices_share():
 
 @KINDS
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_one_fit_with_its_rows_spread_sends_nothing_of_their_size(kind):
     t = np.linspace(0, 1, 20_000)
     y = 2 * t + 1 + np.random.default_rng(0).normal(size=t.shape)

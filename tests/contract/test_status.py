@@ -67,6 +67,7 @@ def test_an_asymptote_is_never_a_success(method, dtype):
 
 @pytest.mark.parametrize("method", ["lm", "newton"])
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_no_minimiser(method):
     fits = from_each([1, 1e100], lambda x: 1 / (1 + x**2), method=method)
     assert fits.status[0] == Status.DIVERGED and not fits.success[1]
@@ -90,6 +91,7 @@ def test_flat_minima_are_inconclusive():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_position_from_ranges():
     anchors = np.array([[0, 0], [10, 0], [0, 10.0]])
     fun = lambda p, ranges: jnp.sqrt(jnp.sum((p - anchors) ** 2, axis=1)) - ranges
@@ -106,6 +108,7 @@ def test_position_from_ranges():
     ("method", "dtype"), [("lm", "f8"), ("lm", "f4"), ("gauss-newton", "f8"), ("newton", "f8")]
 )
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_units_change_nothing(method, dtype):
     y = (np.asarray(peak([3, 6, 1], 0)) + 0.1 * NOISE).astype(dtype)
 
@@ -162,6 +165,7 @@ def test_a_model_collapsed_onto_one_point_is_not_a_redundancy():
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_sliding_along_a_valley_is_not_a_redundancy(dtype):
     t = np.linspace(0, 5, 200, dtype=dtype)
     fun = lambda p, t, y: p[0] + p[1] * jnp.exp(-p[2] * t) - y
@@ -275,6 +279,7 @@ def test_scalar_objectives():
 
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_a_saddle_behind_a_bound_that_nothing_presses_on_is_left(solver):
     """The slope of 1e-13 holds a at zero, but the cost falls as soon as a and b rise together."""
     residual = lambda p: jnp.array([1 - p[0] * p[1] + 1e-13 * p[0], 0.1 * p[0], 0.1 * p[1]])
@@ -286,6 +291,7 @@ def test_a_saddle_behind_a_bound_that_nothing_presses_on_is_left(solver):
 
 @pytest.mark.parametrize("solver", ["auto", "cg"])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_a_loosely_held_bound_with_no_way_down_is_a_minimum(solver):
     residual = lambda p: jnp.array([1 + p[0] * p[1] + 1e-13 * p.sum(), 0.1 * p[0], 0.1 * p[1]])
     method = jaxlsq.LevenbergMarquardt(linear_solver=solver)
@@ -295,6 +301,7 @@ def test_a_loosely_held_bound_with_no_way_down_is_a_minimum(solver):
 
 @pytest.mark.parametrize("bounds", [None, ([-30, -30, -11, 0.2], [50, 150, -3, 5])])
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_weak_dose_responses_in_float32(bounds):
     """Many of these lie in flat valleys, or end with the slope on its bound."""
     rng, dose = np.random.default_rng(1), np.repeat(np.linspace(-10, -4.3, 10), 2)

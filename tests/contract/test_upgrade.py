@@ -60,7 +60,6 @@ def test_a_checkpoint_of_each_release_resumes(name, release, tmp_path):
     assert solutions.success[studies.STORED :].all()
 
 
-@pytest.mark.oldest
 def test_resumed_fits_name_the_parameters_that_they_did(tmp_path):
     """The second release marked those by minus signs on multipliers of zero."""
     folder = released("failures", tmp_path, SECOND)

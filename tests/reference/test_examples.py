@@ -48,6 +48,7 @@ def test_readme_picture_is_small():
     assert (ROOT / "docs/images/no_start.png").stat().st_size < 120_000
 
 
+@pytest.mark.exhaustive
 def test_no_start(run):
     found = run()
     assert found.solution.success and found.solutions.success.all()

@@ -6,13 +6,14 @@ from tests.problems import hock_schittkowski
 
 pytestmark = pytest.mark.collection
 
-ORDINARY = [71, 104]
+ORDINARY = [104, 71]
 BADLY_SCALED = [54, 72, 84, 99, 106]
 # A singular Hessian, a zero multiplier or dependent gradients at the answer.
 DEGENERATE = [17, 26, 30, 46, 108]
 
 
 @pytest.mark.parametrize("number", ORDINARY + BADLY_SCALED + DEGENERATE)
+@pytest.mark.sweep
 def test_hock_schittkowski(number):
     problem = hock_schittkowski.PROBLEMS[number]
     fit = hock_schittkowski.solve(problem)

@@ -25,6 +25,7 @@ def our_fit(**options):
 
 
 @pytest.mark.parametrize("scale_covar", [True, False])
+@pytest.mark.sweep
 def test_lmfit(scale_covar):
     lmfit = pytest.importorskip("lmfit")
     params = lmfit.create_params(**START | {"c": {"value": 0.0, "vary": False}})

@@ -12,6 +12,9 @@ from tests.problems import minpack, nist
 from tests.problems.data import nist_circle, small_table
 
 collection = pytest.mark.collection
+# The hardest start, the worst condition, and the most parameters.
+OPTIMISED = ("MGH10", "Bennett5", "ENSO")
+NIST_CASES = [pytest.param(n, marks=[pytest.mark.optimised] * (n in OPTIMISED)) for n in nist.NAMES]
 
 
 @functools.cache
@@ -24,18 +27,18 @@ def nist_fits(name):
     tols = np.full(len(starts), np.finfo(float).eps ** 0.75)
     tols[2:4] = 0
 
-    def fit(start, tol):
-        data = (problem.x, problem.y)
+    def fit(start, tol, *data):
         return jaxlsq.least_squares(problem.residual, start, data, tol=tol, statistics=True)
 
-    return problem, jax.tree.map(np.asarray, jax.jit(jax.vmap(fit))(starts, tols))
+    # With the data as arguments, problems that share a model share a program.
+    fits = jax.jit(jax.vmap(fit, (0, 0, None, None)))(starts, tols, problem.x, problem.y)
+    return problem, jax.tree.map(np.asarray, fits)
 
 
 @collection
-@pytest.mark.reference
 @pytest.mark.xdist_group("nist")
 class TestNist:
-    @pytest.mark.parametrize("name", nist.NAMES)
+    @pytest.mark.parametrize("name", NIST_CASES)
     def test_both_starts_reach_the_certified_values_and_errors(self, name):
         problem, fits = nist_fits(name)
         assert fits.success[:4].all()
@@ -57,15 +60,15 @@ class TestNist:
 
 
 @collection
-def test_minpack_runs():
+@pytest.mark.sweep
+@pytest.mark.parametrize("function", range(18))
+def test_minpack_runs(function):
     """Each function at its first size, from all its starts. `benchmarks.accuracy` has the rest."""
-    first, missed = {}, []
-    for run in minpack.runs():
-        solve = lambda start, run=run: jaxlsq.least_squares(run.residual, start).x
-        size, fit = first.setdefault(run.name, ((run.n, run.m), jax.jit(solve)))
-        if size == (run.n, run.m) and not minpack.matches(run, fit(run.start)):
-            missed.append(run[:4])
-    assert len(first) == 18 and len(missed) <= 1, missed
+    name = list(dict.fromkeys(run.name for run in minpack.runs()))[function]
+    first, *_ = runs = [run for run in minpack.runs() if run.name == name]
+    fit = jax.jit(lambda start: jaxlsq.least_squares(first.residual, start).x)
+    for run in runs:
+        assert (run.n, run.m) != (first.n, first.m) or minpack.matches(run, fit(run.start)), run[:4]
 
 
 def test_nist_circles():
@@ -86,6 +89,7 @@ def test_nist_circles():
         ("chernov_w", (3283.3, 0, -3283.3), (1.09579, 5e-6), 0.05),
     ],
 )
+@pytest.mark.sweep
 def test_small_circles(name, circle, rms, half_unit):
     table = small_table(name)
     fit = jaxlsq.circle.fit(table["x"], table["y"])

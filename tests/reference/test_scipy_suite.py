@@ -1,6 +1,7 @@
 """SciPy's own tests of `curve_fit`, run from the installed SciPy with only the import changed."""
 
 import types
+from functools import partial
 
 import pytest
 
@@ -21,10 +22,11 @@ def raises_in_any_words(error, *call, match=None, **keywords):
 
 
 class TestCurveFit(theirs.TestCurveFit):
-    @pytest.fixture(autouse=True)
+    # Most give no start, and compiling a search for each model takes minutes in all.
+    @pytest.fixture(autouse=True, params=[False, pytest.param(None, marks=pytest.mark.exhaustive)])
     def _with_our_function(self, monkeypatch, request):
         lenient = types.SimpleNamespace(**vars(pytest) | {"raises": raises_in_any_words})
-        monkeypatch.setattr(theirs, "curve_fit", jaxlsq.curve_fit)
+        monkeypatch.setattr(theirs, "curve_fit", partial(jaxlsq.curve_fit, search=request.param))
         monkeypatch.setattr(theirs, "assert_raises", raises_in_any_words, raising=False)
         monkeypatch.setattr(theirs, "pytest", lenient)
         if reason := DIFFERENCES.get(request.node.originalname):

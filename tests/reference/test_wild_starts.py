@@ -59,6 +59,7 @@ def test_an_amplitude_that_has_all_but_vanished_still_counts():
         ("saturation", "f4", [0, -12], [5, -3]),
     ],
 )
+@pytest.mark.sweep
 def test_a_plateau_that_holds_the_start_is_no_redundancy(curve, dtype, lowest, highest):
     """Each curve is a straight line there, which only the ratio or the product decides."""
     (model, truth), rng = CURVES[curve], np.random.default_rng(0)

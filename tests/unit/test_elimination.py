@@ -174,6 +174,7 @@ def test_a_large_fit_has_every_error_and_flags_what_is_undetermined():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_chosen_parameters_have_their_block_of_the_dense_covariance():
     start, y = few_traces(500)
     chosen = {"gain": np.arange(500) == 5, "rate": True}
@@ -188,6 +189,7 @@ def test_chosen_parameters_have_their_block_of_the_dense_covariance():
 
 
 @pytest.mark.collection
+@pytest.mark.exhaustive
 def test_counts_in_a_table_have_the_errors_of_the_closed_form():
     """Each row has its own mean in the first column, and the second is a common multiple of it."""
     counts = np.random.default_rng(2).poisson([20, 50], (30, 2))

@@ -28,6 +28,7 @@ CHAINS = [
 
 @pytest.mark.parametrize("names", CHAINS)
 @pytest.mark.collection
+@pytest.mark.sweep
 def test_random_residuals_keep_their_values_and_derivatives(names):
     residual, rng = programs.residual_of(names), np.random.default_rng(1)
     points, data = rng.uniform(0.5, 1.2, (2, 3)), rng.normal(size=(2, programs.ROWS))
