@@ -156,14 +156,15 @@ def iterations(fits=40):
 
 
 def single():
-    """33 peaks on a constant, started alike on a grid that is up to a width off."""
+    """33 peaks on a constant, started alike on a grid that is up to half a width off."""
     rng, grid = np.random.default_rng(0), np.arange(10.0, 340, 10)
-    peaks = np.c_[rng.uniform(1, 5, 33), grid + rng.uniform(-2, 2, 33), rng.uniform(1, 2.5, 33)]
-    start = np.append(np.c_[np.ones(33), grid, np.full(33, 3.0)], 0)
+    peaks = np.c_[rng.uniform(1, 5, 33), grid + rng.uniform(-1, 1, 33), rng.uniform(1, 2.5, 33)]
+    start = np.append(np.c_[np.full(33, 3), grid, np.full(33, 2)], 0.5)
     work = Rough(many_gaussians, np.append(peaks, 1)[None], start[None], 0.1)
     residual = lambda p, y, xp=jnp: many_gaussians(p, xp) - y
     (y,), exact = work.data, jax.jit(jax.jacfwd(residual))
-    by_scipy = partial(scipy.optimize.least_squares, partial(residual, xp=np), start, args=(y,))
+    options = {"args": (y,), "max_nfev": 100}
+    by_scipy = partial(scipy.optimize.least_squares, partial(residual, xp=np), start, **options)
     calls = {
         "jaxlsq": lambda: jaxlsq.least_squares(residual, start, (y,)).cost,
         "SciPy": lambda: by_scipy().cost,

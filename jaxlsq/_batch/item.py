@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, Sharding
 from jaxlsq._batch.arguments import Call, is_key, plain, with_keys_of
 from jaxlsq._batch.walker import Hashed, fingerprint_of
 from jaxlsq._compile.deferred import light_form
+from jaxlsq._compile.effort import for_batches
 from jaxlsq._recent import Recent
 from jaxlsq._tracing.jaxprs import CALLBACKS, as_function, jaxpr_of
 
@@ -48,6 +49,10 @@ class Computation:
         return Computation(
             fingerprint, self.shared, jax.make_jaxpr(function)(*self.closed.in_avals)
         )
+
+    @property
+    def has_fits(self) -> bool:
+        return "jaxlsq_each_fit" in self.fingerprint.primitives
 
     @property
     def calls_host(self) -> bool:
@@ -161,7 +166,8 @@ def compiled(work: Computation, devices: tuple[Any, ...], rows: int, settings: s
     split, whole = shardings(devices)
     shared = [typed(variable.aval, whole) for variable in work.jaxpr.invars[: work.shared]]
     chunk = [typed(kind, split, rows * len(devices)) for kind in work.row_types]
-    return function.lower(shared, chunk).compile()
+    is_tuned = work.has_fits and devices[0].platform == "cpu"
+    return function.lower(shared, chunk).compile(for_batches() if is_tuned else None)
 
 
 def _chunk_function(computation: Computation, devices: tuple[Any, ...]) -> Any:

@@ -5,6 +5,7 @@ soon it is ready.
 """
 
 import contextvars
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -27,20 +28,34 @@ _WITH_TWO_GENERATORS = (0, 10)
 is_optimising = contextvars.ContextVar("is_optimising", default=True)
 
 
+def for_batches() -> dict[str, Any]:
+    """XLA's options for a CPU program of many fits, which the dearest passes make no faster."""
+    # Where a processor has vectors of 512 bits, they make most models 1.2 to 1.8 times as fast.
+    return _allowed(
+        xla_backend_optimization_level=1,
+        xla_llvm_disable_expensive_passes=True,
+        xla_cpu_prefer_vector_width=512,
+    )
+
+
+def _allowed(**options: Any) -> dict[str, Any]:
+    """Those that the user has not set. XLA refuses an unknown one, so a new version gets none."""
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if IS_TESTED and name not in chosen}
+
+
 def jit_for(work: float, function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit(function)`, for calls from outside any other `jit` that do this much work."""
-    # XLA refuses an option that it does not know, so an untested version is given none.
-    if work > _LEAST_WORTH_EVERY_PASS or not IS_TESTED or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return jax.jit(function)
-    options: dict[str, Any] = {
-        "xla_backend_optimization_level": 0,
-        "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-    }
+    if work > _LEAST_WORTH_EVERY_PASS:
+        return jax.jit(function, compiler_options=_allowed(xla_cpu_prefer_vector_width=512))
+    options = _allowed(xla_disable_hlo_passes="while-loop-invariant-code-motion")
     if work > LEAST_WORTH_OPTIMISING:
-        options |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
-        return jax.jit(function, compiler_options=options)
+        return jax.jit(function, compiler_options=options | for_batches())
+    options |= _allowed(xla_backend_optimization_level=0)
     if XLA_VERSION == _WITH_TWO_GENERATORS:
-        options["xla_cpu_use_fusion_emitters"] = False
+        options |= _allowed(xla_cpu_use_fusion_emitters=False)
     jitted = jax.jit(function, compiler_options=options)
 
     def call(*args: Any) -> Any:

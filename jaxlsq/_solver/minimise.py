@@ -49,8 +49,11 @@ def minimise(task: Task, wanted: Array | bool = True, enough: Array | None = Non
     if task.light or not (task.light_first and may_repeat):
         return _in_rounds(task, wanted, enough)
     first = _in_rounds(dataclasses.replace(task, light=True), wanted, enough)
-    again = lambda _: each_fit(lambda: _in_rounds(task, True, enough))
-    return when((first.status < 0) & _has_hope(task, first.cost), again, first)
+    is_pending = lambda found: (found.status < 0) & _has_hope(task, found.cost)
+    # Under `vmap` a whole group comes here for its few pending fits, and the others must cost
+    # nothing. XLA would also move a solve that ignored `found` out of its condition.
+    again = lambda found: each_fit(lambda: _in_rounds(task, is_pending(found), enough))
+    return when(is_pending(first), again, first)
 
 
 def _has_hope(task: Task, cost: Array) -> Array | bool:
