@@ -24,7 +24,7 @@ from jaxlsq._tracing.traced import Traced
 
 # A group's Jacobians should stay in the cache, and a large group waits long for its slowest.
 _GROUP_BYTES = 2**21
-_LARGEST_GROUP = 256
+_LARGEST_GROUP = 64
 # Below this much work in a Jacobian, the state that only a hard fit needs slows an easy one by a
 # fifth or more.
 _LITTLE_WORK = 10_000

@@ -168,8 +168,11 @@ def _range_of_sigma(problem: Problem) -> Array | None:
     if sigma is None or not sigma.ndim:
         return None if sigma is None else jnp.reshape(sigma, 1)
     counted = problem.counted
-    least, greatest = jnp.where(counted, sigma, jnp.inf), jnp.where(counted, sigma, 0)
-    return jnp.stack([jnp.min(least), jnp.max(greatest)])
+    # As one reduction, a batch stores nothing of the size of its data.
+    both = jnp.where(counted, sigma, jnp.inf), jnp.where(counted, sigma, 0)
+    ends = np.array(np.inf, sigma.dtype), np.zeros((), sigma.dtype)
+    extremes = lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1]))
+    return jnp.stack(lax.reduce(both, ends, extremes, (0,)))
 
 
 def safe_root(variance: Array) -> Array:

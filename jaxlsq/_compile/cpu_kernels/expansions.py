@@ -51,9 +51,11 @@ def _convolution(signal: Array, filters: Array, params: Any, result: Any) -> Arr
     layout = params["dimension_numbers"]
     signal, filters = signal.transpose(layout.lhs_spec), filters.transpose(layout.rhs_spec)
     shape = tuple(result.shape[axis] for axis in layout.out_spec)
-    pairs = zip(params["padding"], params["lhs_dilation"], strict=True)
-    padding = [(0, 0, 0), (0, 0, 0), *((*ends, spacing - 1) for ends, spacing in pairs)]
-    padded = stored(lax.pad(stored(signal), np.zeros((), signal.dtype), padding))
+    padded = stored(signal)
+    for axis, (ends, spacing) in enumerate(
+        zip(params["padding"], params["lhs_dilation"], strict=True), 2
+    ):
+        padded = stored(_padded(padded, axis, ends, spacing))
     # The input channels count as one more axis of the taps.
     shifts = np.array(list(np.ndindex(filters.shape[1:]))) * (1, *params["rhs_dilation"])
     weights = filters.reshape(len(filters), -1).T.reshape(
@@ -63,7 +65,11 @@ def _convolution(signal: Array, filters: Array, params: Any, result: Any) -> Arr
     def add_tap(total: Array, tap: tuple[Array, Array]) -> tuple[Array, None]:
         shift, weight = tap
         starts, sizes = (np.int32(0), *shift), (shape[0], 1, *shape[2:])
-        window = lax.dynamic_slice(padded, starts, sizes, allow_negative_indices=False)
+        if isinstance(shift, np.ndarray):
+            # Under `vmap` a dynamic slice is a gather, even from a place that is known.
+            window = lax.slice(padded, starts, np.add(starts, sizes))
+        else:
+            window = lax.dynamic_slice(padded, starts, sizes, allow_negative_indices=False)
         return total + weight * window, None
 
     total = vary_like((signal, filters), jnp.zeros(shape, signal.dtype))
@@ -74,6 +80,16 @@ def _convolution(signal: Array, filters: Array, params: Any, result: Any) -> Arr
     else:
         total, _ = lax.scan(add_tap, total, taps, unroll=_TAPS_AT_ONCE // 2)
     return stored(total).transpose(np.argsort(layout.out_spec))
+
+
+def _padded(array: Array, axis: int, ends: tuple[int, int], spacing: int) -> Array:
+    """Joining zeros on is a copy, where `lax.pad` tests the place of each entry."""
+    if spacing > 1 or min(ends) < 0:
+        padding = [(*ends, spacing - 1) if i == axis else (0, 0, 0) for i in range(array.ndim)]
+        return lax.pad(array, np.zeros((), array.dtype), padding)
+    shapes = ((*array.shape[:axis], length, *array.shape[axis + 1 :]) for length in ends)
+    before, after = (jnp.zeros(shape, array.dtype) for shape in shapes)
+    return jnp.concatenate([before, array, after], axis)
 
 
 def _running_sum(array: Array, axis: int, reverse: bool) -> Array:

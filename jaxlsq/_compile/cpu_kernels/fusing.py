@@ -189,8 +189,9 @@ class _Fuser:
             results = bind(equation, args, jaxpr=jax.make_jaxpr(calls[0])(*bodies[0].in_avals))
         else:
             results = bind(equation, args)
+        stores = inside or not self._makes_kernels
         for variable, result in zip(equation.outvars, results, strict=True):
-            values[variable] = stored(result) if inside and variable in self._stored else result
+            values[variable] = stored(result) if stores and variable in self._stored else result
 
     def _is_understood(self, equation: Any) -> bool:
         if equation.primitive.name == "jaxlsq_each_fit":

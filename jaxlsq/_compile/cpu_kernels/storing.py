@@ -1,4 +1,4 @@
-"""Which intermediates a kernel should store, where XLA would compute them again for each reader."""
+"""Which intermediates a solver should store, where XLA would compute them again for each reader."""
 
 import collections
 from typing import Any
