@@ -148,9 +148,10 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     # Far enough out, rounding hides from the probes that a direction was not always flat. It also
     # roughens the cost, and can pass for a wall or a kink that holds a parameter.
     is_walled = seen.outer_wall & (seen.noise == 0)
-    is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0))
+    # An iterative solver cannot see a weak direction, and only a level probe then shows it.
+    is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0)) | seen.level
     # J is constant in the parameters that enter linearly, so they cannot run away by themselves.
-    is_curved = jnp.any(finding.doubtful & ~jnp.asarray(task.linear))
+    is_curved = jnp.any((finding.doubtful | seen.level) & ~jnp.asarray(task.linear))
     is_far = is_loose & is_huge & is_curved & ~seen.returns
     stranded |= is_far
 
