@@ -4,7 +4,6 @@ A small fit runs in a fraction of a millisecond however it is compiled, so all t
 soon it is ready.
 """
 
-import contextvars
 import os
 from collections.abc import Callable
 from typing import Any
@@ -23,9 +22,6 @@ LEAST_WORTH_OPTIMISING = 2**17
 _LEAST_WORTH_EVERY_PASS = 2**20
 # This version still has XLA's older code generator, which takes half as long as the newer.
 _WITH_TWO_GENERATORS = (0, 10)
-
-# False while a program that is not worth optimising is lowered.
-is_optimising = contextvars.ContextVar("is_optimising", default=True)
 
 
 def for_batches() -> dict[str, Any]:
@@ -56,13 +52,4 @@ def jit_for(work: float, function: Callable[..., Any]) -> Callable[..., Any]:
     options |= _allowed(xla_backend_optimization_level=0)
     if XLA_VERSION == _WITH_TWO_GENERATORS:
         options |= _allowed(xla_cpu_use_fusion_emitters=False)
-    jitted = jax.jit(function, compiler_options=options)
-
-    def call(*args: Any) -> Any:
-        token = is_optimising.set(False)
-        try:
-            return jitted(*args)
-        finally:
-            is_optimising.reset(token)
-
-    return call
+    return jax.jit(function, compiler_options=options)

@@ -3,7 +3,6 @@
 import collections
 from typing import Any
 
-from jaxlsq._compile.effort import is_optimising
 from jaxlsq._tracing.jaxprs import CONTROL_FLOW, variables
 
 # XLA repeats the code of every part for each entry that is read, so nested ones, as in two cross
@@ -21,12 +20,8 @@ _OPERATIONS_PER_STORE = 30
 
 
 def worth_storing(jaxpr: Any) -> set[Any]:
-    chosen = {eqn.outvars[0] for eqn in jaxpr.eqns if eqn.primitive.name in _JOINS}
-    chosen |= _long_and_shared(jaxpr)
-    # Those shorten the compiling. The rest lengthen it, to shorten the run.
-    if not is_optimising.get():
-        return chosen
-    return chosen | {equation.outvars[0] for equation in jaxpr.eqns if _is_dear(equation)}
+    chosen = (eqn for eqn in jaxpr.eqns if eqn.primitive.name in _JOINS or _is_dear(eqn))
+    return {equation.outvars[0] for equation in chosen} | _long_and_shared(jaxpr)
 
 
 def _is_dear(equation: Any) -> bool:
