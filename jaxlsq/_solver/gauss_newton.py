@@ -63,6 +63,5 @@ def never_shorten(task: Task, damping: Damping, ratio: Array) -> Array:
 
 def _backtrack(task: Task, damping: Damping, ratio: Array) -> Array:
     """Cut the length by 2, 4, 8… on failures in a row, and quadruple it after a good step."""
-    shrink = jnp.exp2(damping.rejections.astype(ratio.dtype))
-    factor = jnp.where(ratio > _OVERSHOT, 0.25, shrink)
+    factor = jnp.where(ratio > _OVERSHOT, 0.25, damping.rise)
     return jnp.clip((1 + damping.value) * factor - 1, 0, float(jnp.finfo(ratio.dtype).max) ** 0.5)

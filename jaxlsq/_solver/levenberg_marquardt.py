@@ -91,10 +91,13 @@ def step(
     if task.is_large_scale and task.strategy.structure is None:
         # Among many parameters, exact steps do better with no such memory.
         scale = point.diagonal
-    # On the tail of a function J is tiny, and only the second derivative shows how far it is safe
-    # to go. That keeps its proportion to J along the tail, so it need not be found at every step.
-    tail = _TAIL_DAMPING * damping.bend * jnp.sqrt(point.diagonal) * point.residual_norm
-    metric, value = _metric(task, point, jnp.maximum(scale, tail)), damping.value
+    floor = scale
+    if not task.light:
+        # On the tail of a function J is tiny, and only a survey's second derivative shows how far
+        # it is safe to go. That keeps its proportion to J, so it need not be found at every step.
+        tail = _TAIL_DAMPING * damping.bend * jnp.sqrt(point.diagonal) * point.residual_norm
+        floor = jnp.maximum(scale, tail)
+    metric, value = _metric(task, point, floor), damping.value
     if task.is_safeguarded:
         linear = task.linear & task.strategy.scaled
         value = jnp.where(corrections > 0, _CORRECTION_DAMPING * value, value)
@@ -112,9 +115,8 @@ def adapt(task: Task, damping: Damping, ratio: Array) -> Array:
     value = damping.value
     deepest = task.system.deepest_cut(value, task.strategy.first_damping)
     cut = jnp.maximum(deepest, 1 - (2 * jnp.minimum(ratio, 1) - 1) ** 3)
-    rise = jnp.exp2(damping.rejections.astype(value.dtype))
     # Doubling a damping that is far too light to matter would repeat the same step many times.
-    raised = jnp.fmax(value * rise, damping.halving / 2)
+    raised = jnp.fmax(value * damping.rise, damping.halving / 2)
     limits = jnp.finfo(value.dtype)
     value = jnp.where(damping.rejections == 0, value * cut, raised).astype(value.dtype)
     return jnp.clip(value, float(limits.tiny) ** 0.75, float(limits.max) ** 0.5)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlsq._linear.dense import Dense
@@ -30,6 +31,11 @@ class Damping(NamedTuple):
     bend: Array  # |Σ Fᵢ ∂²Fᵢ/∂x²| over ‖F‖ ‖∂F/∂x‖ for each parameter, as of the last survey
     halving: Array  # the value that would about halve the last step
     rejections: Array  # in a row
+
+    @property
+    def rise(self) -> Array:
+        """2 to the power of the rejections, within an int32. `exp2` would be a call each time."""
+        return (1 << jnp.minimum(self.rejections, 30)).astype(self.value.dtype)
 
 
 class Strategy(NamedTuple):

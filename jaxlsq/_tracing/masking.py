@@ -31,11 +31,11 @@ def evaluate_masked(
     has_forward_mode: bool,
 ) -> list[Array]:
     """The outputs. They and their derivatives are the function's own wherever `masks` is true."""
-    plain, graph = graph, _with_searches_done(graph, [*parameters, *data])
+    graph = _with_searches_done(graph, [*parameters, *data])
     needed = _Needed()
     needed.propagate(graph, masks, is_outermost=True)
     if needed.has_gap:
-        data = _finite_if_unnoticed(plain, masks, parameters, data, has_forward_mode)
+        data = _finite_if_unnoticed(graph, masks, parameters, data, has_forward_mode)
 
     def apply(op: Operation, operands: list[Any]) -> list[Any]:
         if _is_nonlinear(op):
@@ -49,11 +49,11 @@ def evaluate_masked(
 
 
 def _with_searches_done(graph: Graph, args: list[Any]) -> Graph:
-    """The results of `searchsorted` and the like have no derivative, and so need no care."""
+    """`searchsorted`, `argmin` and the like have no derivative, and keep their true results."""
 
     def is_search(op: Operation) -> bool:
         is_discrete = not any(map(_holds_floats, op.result_types))
-        is_plain = op.equation.effects or op.traits & (Trait.ELEMENTWISE | Trait.REDUCTION)
+        is_plain = op.equation.effects or Trait.ELEMENTWISE in op.traits
         return is_discrete and not is_plain and any(map(_holds_floats, op.operand_types))
 
     if not (indices := [v for op in graph.ops if is_search(op) for v in op.outputs]):

@@ -30,6 +30,20 @@ def test_a_saturated_sigmoid_finds_the_exact_answer():
     assert_allclose(fits.x, np.tile([480, 0.008], (120, 1)), rtol=1e-9)
 
 
+@collection
+def test_minima_on_kinks_in_float32():
+    """In about one of these datasets in ten, the best knee lies on a data point."""
+    family = everyday.FAMILIES["breakpoint"]
+    truths, starts, ys = everyday.datasets(family, 200)
+    residual = lambda p, y: family.model(p, family.x.astype("f4"), jnp) - y
+    fit = lambda start, y: least_squares(residual, start, (y,))
+    fits = batched(fit)(starts.astype("f4"), ys.astype("f4"))
+    assert np.sum(np.abs(fits.x[:, 2] - np.round(fits.x[:, 2])) < 1e-3) > 10
+    # In one, the whole gain beyond the kink is too near the rounding for the kink to be believed.
+    assert np.sum(~fits.success) <= 1
+    assert everyday.judge(family, truths, starts, ys, fits.x, fits.success)[0] == 0
+
+
 def test_a_minimum_on_a_kink():
     x, y = np.arange(1.0, 8), np.array([1, 2, 3, 4.5, 4, 4, 4])
     fit = least_squares(lambda p: p[0] + p[1] * jnp.minimum(x, p[2]) - y, [0, 1, 3.5])

@@ -152,3 +152,10 @@ def test_float32_claims_no_minimum_along_a_valley_that_it_cannot_resolve(name, s
         onward = scipy.optimize.least_squares(exact, x, method="lm", x_scale="jac", ftol=1e-14)
         assert onward.cost > 0.95 * np.sum(exact(x) ** 2) / 2
     assert np.nanmin(fits.cost) < 1.1 * problem.rss
+
+
+def test_matrix_free_steps_claim_no_minimum_where_a_far_probe_is_level():
+    problem, method = nist.load("MGH10"), LevenbergMarquardt(linear_solver="cg")
+    fun = lambda p: problem.residual(p, problem.x.astype("f4"), problem.y.astype("f4"))
+    fit = least_squares(fun, np.array([0.009194795, 1757.363, -783.4144], "f4"), method=method)
+    assert not fit.success or fit.cost < problem.rss

@@ -15,8 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlsq
 from jaxlsq._api import run
+from jaxlsq._compile import effort
 from jaxlsq._compile.remembered import REMEMBERED_MODELS
 from jaxlsq._recent import Recent
+from jaxlsq._solver import examination
 
 RNG = np.random.default_rng(0)
 COUNT, HARD = 40, [3, 17, 18, 39]
@@ -119,6 +121,36 @@ def test_hard_descents_end_as_under_jit(options):
     light = jax.vmap(one)(starts)
     assert_array_equal(light.status, whole.status)
     assert_allclose(light.cost, whole.cost, atol=1e-12)
+
+
+@pytest.mark.collection
+def test_a_group_takes_only_its_hard_fits_through_the_whole_program(no_solvers, monkeypatch):
+    monkeypatch.setenv("JAXLSQ_FUSE", "0")
+    rounds, original = [], examination.orders_for
+
+    def counted(*args):
+        """Only the whole program gives orders. A callback with no effect is free to be moved."""
+        orders = original(*args)
+        note = lambda flag: rounds.append(1) or flag
+        kind = jax.ShapeDtypeStruct((), bool)
+        return orders._replace(examined=jax.pure_callback(note, kind, orders.examined))
+
+    monkeypatch.setattr(examination, "orders_for", counted)
+    solve = lambda design, y: jaxlsq.least_squares(lambda p: design @ p - y, [1.0, 1.0]).success
+    designs, data = np.tile(EASY_DESIGNS, (2, 1, 1)), np.tile(DATA, (2, 1))
+    # The suite otherwise turns off the pass that moves work out of loops.
+    options = {"xla_disable_hlo_passes": "none"}
+    program = jax.jit(jax.vmap(solve)).lower(designs, data).compile(options)
+    assert program(designs, data).all() and not rounds
+    designs[0] = DESIGNS[HARD[0]]
+    assert program(designs, data).all() and 0 < len(rounds) < len(data)
+
+
+def test_options_in_xla_flags_are_not_overridden(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_prefer_vector_width=128")
+    assert "xla_cpu_prefer_vector_width" not in effort.for_batches()
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert ("xla_cpu_prefer_vector_width" in effort.for_batches()) == effort.IS_TESTED
 
 
 def test_under_jit_there_is_one_whole_program_and_no_callback(no_solvers, traced):

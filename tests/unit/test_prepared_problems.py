@@ -17,11 +17,14 @@ from tests.problems.grammar import Model
 
 MODELS = int(os.environ.get("JAXLSQ_MODELS", 36))
 DATASETS = 6
+# These models take the place of an extreme entry, which a stand-in for a masked NaN would move.
+ARGMIN_OF_A_NAN = (434, 503)
 
 
 def seeds(first):
     marks = lambda seed: [pytest.mark.oldest] * (seed < 10)
-    return [pytest.param(seed, marks=marks(seed)) for seed in range(first, MODELS, 2)]
+    found = sorted({*range(first, MODELS, 2), *(s for s in ARGMIN_OF_A_NAN if s % 2 == first)})
+    return [pytest.param(seed, marks=marks(seed)) for seed in found]
 
 
 def prepare(model, data):
