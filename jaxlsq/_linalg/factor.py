@@ -69,14 +69,18 @@ def factor_by_gram(sums: Callable[[Array], Sums], like: Array) -> tuple[Sums, Fa
         roots = jnp.sqrt(jnp.maximum(values, floor))
         inverse = vectors.T @ (lengths[:, None] * state.inverse)
         target = jnp.where(values > floor, (projection / divisor) @ vectors / roots, 0)
+        # Above this, three quarters of the digits are kept.
+        blurred = jnp.min(values) < epsilon(gram) ** 0.25
+        # A combination this short is now known to within rounding. The next basis would scale it
+        # up and mix it with the long ones, whose sums would then be made of its noise.
+        blurred &= (state.number == 0) | jnp.all(divisor > epsilon(gram) ** 0.5)
         return _Pass(
             choose(state.number == 0, found, state.first),
             Factor(roots[:, None] * inverse, target),
             state.basis / divisor[None, :] @ vectors,
             inverse,
             state.number + 1,
-            # Above this, three quarters of the digits are kept.
-            jnp.min(values) < epsilon(gram) ** 0.25,
+            blurred,
         )
 
     identity = jnp.eye(len(like), dtype=like.dtype)

@@ -72,6 +72,20 @@ def test_a_width_that_is_best_at_zero(divides_first):
         assert cost <= best.cost * (1 + 1e-4)
 
 
+def test_a_redundant_product_converges_whatever_the_noise():
+    t = np.linspace(0, 4, 50)
+    ys = 3 * np.exp(-1.3 * t) + 0.5 + 0.02 * np.random.default_rng(0).normal(size=(300, 50))
+    model = lambda p, xp: p[0] * p[1] * xp.exp(-p[2] * t) + p[3]
+    fits = fit_each(model, [2.2, 1.6, 1.4, 0.6], ys, statistics=True)
+    assert fits.success.all()
+    for (a, b, rate, _), cost, errors in zip(
+        np.asarray(fits.x), fits.cost, np.asarray(fits.statistics.stderr), strict=True
+    ):
+        columns = np.c_[np.exp(-rate * t), a * b * t * np.exp(-rate * t), np.ones(50)]
+        variances = np.diag(np.linalg.inv(columns.T @ columns)) * 2 * float(cost) / 47
+        assert_allclose(errors, [np.inf, np.inf, *np.sqrt(variances[1:])], rtol=1e-6)
+
+
 def test_a_linear_problem_does_not_diverge():
     u = np.linspace(0, 1, 60)
     y = 3 + 6 * u - 3.6 * u**2 + 0.05 * (-1) ** np.arange(60)
