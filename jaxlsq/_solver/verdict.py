@@ -130,9 +130,12 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     """
     x, flat = point.x, finding.flat
     is_huge = has_grown(x, task.start, epsilon(x) ** -0.5)
-    # Noise is no excuse where the fit has made it, by running far out along a weak direction.
-    is_hidden = (finding.gain <= seen.noise) & ~jnp.any(is_huge & finding.shaky)
-    stationary = finding.stationary | is_hidden
+    # Noise is no excuse where the fit has made it, by running far out along a weak direction. Nor
+    # is rounding, which there can grow until any residuals pass for zero.
+    has_run_out = jnp.any(is_huge & finding.shaky)
+    is_hidden = (finding.gain <= seen.noise) & ~has_run_out
+    stationary = finding.stationary & ~(has_run_out & (task.noise(point) > finding.noisiest))
+    stationary |= is_hidden
     # Probes that stay nearby cannot clear a parameter that has any influence.
     higher = seen.higher | (task.calls_out & ~finding.unseen)
     suspect = finding.moving | finding.shaky | finding.idle
