@@ -88,6 +88,7 @@ def test_auto_goes_matrix_free_and_dense_work_is_refused():
 @pytest.mark.parametrize("coupled", [False, True], ids=["blocks", "blocks that share rows"])
 @pytest.mark.collection
 @pytest.mark.sweep
+@pytest.mark.exhaustive
 def test_tables_with_bounds_mask_loss_fixed_and_a_gradient(coupled):
     rng = np.random.default_rng(0)
     subject, t = np.repeat(np.arange(8), 6), rng.uniform(0, 2, 48)

@@ -55,6 +55,7 @@ def test_no_start(run):
     assert_allclose(found.solutions.x["f"].mean(), 4e5, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_circle_radius(run):
     found = run()
     assert found.solution.success
@@ -64,6 +65,7 @@ def test_circle_radius(run):
     assert found.right.get_xlim() == (9.5, 10.5)
 
 
+@pytest.mark.exhaustive
 def test_circle_contours(run):
     found = run()
     x, y = np.asarray(found.x), np.asarray(found.y)
@@ -92,6 +94,7 @@ def test_circle_study(run):
     assert_allclose(found.deviation, np.sqrt(np.array([1, 2, 2]) / 500), rtol=0.065)
 
 
+@pytest.mark.exhaustive
 def test_convergence_order(run):
     orders = run().orders
     assert len(orders) == 8
@@ -105,6 +108,7 @@ def test_convergence_order(run):
             assert 1.8 < order < 2.6, method
 
 
+@pytest.mark.exhaustive
 def test_misleading_problems(run):
     found = run()
     assert found.kinds == {
@@ -148,6 +152,7 @@ def test_steepest_descent(run):
     assert found.newton.iterations.max() <= 15
 
 
+@pytest.mark.exhaustive
 def test_delta_method(run):
     found = run()
     # On points that lie on the circle, σ²DDᵀ is σ²(JᵀJ)⁻¹.
@@ -169,6 +174,7 @@ def needs(name):
 
 
 @needs("monte_carlo.py")
+@pytest.mark.exhaustive
 def test_monte_carlo(run, capsys):
     run(picture=False)
     assert_reports_numbers(capsys.readouterr().out)
