@@ -18,7 +18,7 @@ from jaxlsq._batch.walker import Hashed, fingerprint_of
 from jaxlsq._compile.deferred import light_form
 from jaxlsq._compile.effort import for_batches
 from jaxlsq._recent import Recent
-from jaxlsq._tracing.jaxprs import CALLBACKS, as_function, jaxpr_of
+from jaxlsq._tracing.jaxprs import CALLBACKS, EACH_FIT, as_function, jaxpr_of
 
 AXIS = "jaxlsq_batch"
 # Each holds a whole solver's machine code, and a process has only so many memory maps.
@@ -52,7 +52,7 @@ class Computation:
 
     @property
     def has_fits(self) -> bool:
-        return "jaxlsq_each_fit" in self.fingerprint.primitives
+        return EACH_FIT in self.fingerprint.primitives
 
     @property
     def calls_host(self) -> bool:

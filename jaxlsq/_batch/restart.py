@@ -5,7 +5,6 @@ A solve tags its start and its path-dependent results. The tags are in the trace
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from jax.extend import core
 from jaxlsq._arrays import T
 from jaxlsq._batch.arguments import Call, Source
 from jaxlsq._problem.problem import Problem
-from jaxlsq._tracing.jaxprs import CONTROL_FLOW, bind, called_by, inputs_of, jaxpr_of, read
+from jaxlsq._tracing.jaxprs import CONTROL_FLOW, bind, called_by, equations_in, interpret
 
 _START, _PATH = "jaxlsq.start", "jaxlsq.path"
 # For each number of parameters, a flat start for the fits that have so many. NaN stands for none.
@@ -45,7 +44,7 @@ def nudge(dtype: Any) -> float:
 
 
 def sizes_of_fits(jaxpr: Any) -> set[int]:
-    named = (each for each in _equations(jaxpr) if _name_of(each) == _START)
+    named = (each for each in equations_in(jaxpr.eqns) if _name_of(each) == _START)
     return {equation.outvars[0].aval.shape[-1] for equation in named}
 
 
@@ -70,22 +69,11 @@ def _name_of(equation: Any) -> str | None:
     return equation.params["name"] if equation.primitive.name == "name" else None
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for body in core.jaxprs_in_params(equation.params):
-            yield from _equations(body)
-
-
 def _evaluate(closed: Any, starts: Starts, *args: Any) -> list[Any]:
-    values = inputs_of(closed, args)
-    for equation in jaxpr_of(closed).eqns:
-        results = _apply(equation, starts, read(values, equation.invars))
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(values, jaxpr_of(closed).outvars)
+    return interpret(closed, args, functools.partial(_apply, starts))
 
 
-def _apply(equation: Any, starts: Starts, args: list[Any]) -> list[Any]:
+def _apply(starts: Starts, equation: Any, args: list[Any]) -> list[Any]:
     if _name_of(equation) == _START:
         return [_other_start(jnp.asarray(args[0]), starts)]
     if _name_of(equation) == _PATH:

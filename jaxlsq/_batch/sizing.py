@@ -10,7 +10,7 @@ import jax
 from jax.extend import core
 
 from jaxlsq._batch.item import REMEMBERED_PROGRAMS, Computation
-from jaxlsq._tracing.jaxprs import CONTROL_FLOW, variables
+from jaxlsq._tracing.jaxprs import CONTROL_FLOW, EACH_FIT, variables
 
 # About what a CPU's last cache holds, and enough work to hide the cost of launching a chunk.
 _CPU_BYTES = 2**24
@@ -118,7 +118,7 @@ def _peak(jaxpr: Any, mapped: Sequence[bool], on_cpu: bool) -> int:
 def _inside(equation: Any, flags: list[bool], on_cpu: bool) -> int:
     name = equation.primitive.name
     # A CPU runs these one after another, so their scratch does not grow with the chunk.
-    if on_cpu and name == "jaxlsq_each_fit":
+    if on_cpu and name == EACH_FIT:
         return 0
     # A loop's state can start alike for all items and then come to differ.
     is_call = name not in CONTROL_FLOW

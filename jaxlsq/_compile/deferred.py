@@ -18,7 +18,7 @@ from jaxlsq._arrays import is_being_staged, is_traced
 from jaxlsq._compile.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._compile.primitives import define
 from jaxlsq._compile.solver import Solver, solve_now
-from jaxlsq._tracing.jaxprs import as_function, bind, called_by, inputs_of, jaxpr_of, read
+from jaxlsq._tracing.jaxprs import as_function, bind, called_by, interpret, jaxpr_of
 
 # True while `batch` traces a function that it will pass to `light_form`. It is part of the key of
 # JAX's caches, so what the user's own `jit` traces never holds the primitive.
@@ -94,7 +94,18 @@ def light_form(closed: Any) -> Callable[..., list[Array]] | None:
 
     def function(*args: Array) -> list[Array]:
         flags: list[Array] = []
-        results = _evaluate(closed, args, flags)
+
+        def apply(equation: Any, given: list[Any]) -> list[Array]:
+            if equation.primitive is _solve_p:
+                light, levels = as_function(equation.params["jaxpr"]), equation.params["levels"]
+                *results, pending = vmapped(light, levels)(*given)
+                flags.append(jnp.any(pending))
+                return results
+            if _holds_a_solve(equation):
+                return interpret(called_by(equation), given, apply)
+            return bind(equation, given)
+
+        results = interpret(closed, args, apply)
         return [*results, functools.reduce(jnp.logical_or, flags)]
 
     return function
@@ -104,18 +115,3 @@ def _holds_a_solve(equation: Any) -> bool:
     if (inner := called_by(equation)) is not None:
         return any(map(_holds_a_solve, jaxpr_of(inner).eqns))
     return equation.primitive is _solve_p
-
-
-def _evaluate(closed: Any, args: Sequence[Any], flags: list[Array]) -> list[Array]:
-    values = inputs_of(closed, args)
-    for equation in jaxpr_of(closed).eqns:
-        given, params = read(values, equation.invars), equation.params
-        if equation.primitive is _solve_p:
-            *results, pending = vmapped(as_function(params["jaxpr"]), params["levels"])(*given)
-            flags.append(jnp.any(pending))
-        elif _holds_a_solve(equation):
-            results = _evaluate(called_by(equation), given, flags)
-        else:
-            results = bind(equation, given)
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(values, jaxpr_of(closed).outvars)

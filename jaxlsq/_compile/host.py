@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from jaxlsq._arrays import vary_like
 from jaxlsq._compile.primitives import define
+from jaxlsq._tracing.jaxprs import equations_in
 
 
 def on_host(function: Callable[..., Sequence[Any]], like: Sequence[Any], *args: Any) -> list[Array]:
@@ -27,10 +27,7 @@ def on_host(function: Callable[..., Sequence[Any]], like: Sequence[Any], *args: 
 
 
 def calls_host(jaxpr: Any) -> bool:
-    if any(equation.primitive is _on_host_p for equation in jaxpr.eqns):
-        return True
-    inner = (core.jaxprs_in_params(equation.params) for equation in jaxpr.eqns)
-    return any(calls_host(body) for bodies in inner for body in bodies)
+    return any(equation.primitive is _on_host_p for equation in equations_in(jaxpr.eqns))
 
 
 def _zeros(*args: Array, function: Any, types: Any) -> list[Array]:

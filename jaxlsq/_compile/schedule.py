@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxlsq._arrays import put, shard_count, vary_like, while_loop
 from jaxlsq._compile.levels import Levels, is_plain_list, stacked_types, vmapped, with_level
 from jaxlsq._compile.primitives import define
-from jaxlsq._tracing.jaxprs import as_function, jaxpr_of
+from jaxlsq._tracing.jaxprs import EACH_FIT, as_function, jaxpr_of
 
 T = TypeVar("T")
 # A group of exported fits has about this many numbers in its largest input, and so stays in cache.
@@ -172,7 +172,7 @@ def _under_vmap(size: int, operands: Sequence[Array], axes: Any, **params: Any) 
 
 
 _each_fit_p = define(
-    "jaxlsq_each_fit",
+    EACH_FIT,
     run=_all_at_once,
     result_types=stacked_types,
     under_vmap=_under_vmap,

@@ -56,7 +56,7 @@ class Answer(NamedTuple):
     iterations: Array
     history: History | None
     differentiable: Array
-    named: Array | None = None  # as in `Run`
+    named: Array | None = None  # as in `Examination`
     extra: Any = None  # what `Plan.afterwards` returned
     search: Any = None  # the report of `Plan.around`
 
@@ -137,14 +137,14 @@ def _answer(problem: Problem, control: Control, plan: Plan, light_first: bool = 
         outer = Outer(task, problem.constraints, problem.is_equality, plan.treatment, plan.schedule)
         end = outer.solve()
         cost, gradient, optimality, violation = outer.conditions.measure(end.x, end.multipliers)
-        outcome = end.status, end.iterations, end.history, end.complete
-        result = Answer(end.x, cost, gradient, end.multipliers, optimality, violation, *outcome)
+        x, status, iterations, history = end.x, end.status, end.iterations, end.history
+        measures = x, cost, gradient, end.multipliers, optimality, violation
+        result = Answer(*measures, status, iterations, history, differentiable=end.complete)
     else:
         x, cost, gradient, status, iterations, history, named, gram = minimise(task)
-        optimality = projected_slope(box, x, gradient)
-        result = Answer(
-            x, cost, gradient, x[:0], optimality, zero, status, iterations, history, status == 0
-        )._replace(named=named)
+        measures = x, cost, gradient, x[:0], projected_slope(box, x, gradient), zero
+        is_converged = status == Status.CONVERGED
+        result = Answer(*measures, status, iterations, history, is_converged, named=named)
     result = _vetoed(problem, result)
     if plan.afterwards is None:
         return result

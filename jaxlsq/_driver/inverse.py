@@ -10,7 +10,7 @@ from jaxlsq._compile.schedule import each_fit
 from jaxlsq._linalg.factor import Factor
 from jaxlsq._linalg.saddle import (
     Saddle,
-    Tangent,
+    TangentSpace,
     invert_along,
     natural_scale,
     saddle_of,
@@ -26,7 +26,7 @@ class Inverse(NamedTuple):
     saddle: Saddle
     rank: Array  # on the tangent space of the active constraints and bounds
     null: Array  # Σ v vᵀ over the directions v in which the parameters can move at no cost
-    tangent: Tangent
+    tangent: TangentSpace
     pending: Array  # it needs the pseudoinverse, which a light program leaves out
 
 
@@ -81,7 +81,7 @@ def invert_at(
 
 
 def _pseudoinverse(
-    objective: Objective, x: Array, gram: Array, second: Array, tangent: Tangent
+    objective: Objective, x: Array, gram: Array, second: Array, tangent: TangentSpace
 ) -> _Scaled:
     zero, free = jnp.zeros((), x.dtype), tangent.free
     if objective.is_least_squares:

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 
 from jaxlsq._linear.sparse.analysis import check_rows
-from jaxlsq._linear.sparse.stored import linearised
 from jaxlsq._linear.sparse.system import Sparsity
 from jaxlsq._linear.wide import FewResiduals
 from jaxlsq._problem.operators import Operators
@@ -89,7 +88,7 @@ def _entries(problem: Problem) -> int:
 
         def trace(problem: Problem) -> None:
             x = problem.start
-            flows.append(flow_of(linearised(Operators(problem.objective), x)[1], x)[0])
+            flows.append(flow_of(Operators(problem.objective).linearised(x)[1], x)[0])
 
         try:
             jax.eval_shape(trace, problem)

@@ -24,7 +24,7 @@ class Iterate(NamedTuple):
     solution: Array
     solved: Array
     direction: Array  # the last one
-    bend: Array  # the curvature along it; if that is negative, the matrix is indefinite
+    curvature: Array  # dᵀAd along it; if that is negative, the matrix is indefinite
     residual: Array
     size: Array
     gain: Array
@@ -49,18 +49,18 @@ def conjugate_gradients(
 
     def improve(state: Iterate) -> Iterate:
         image = apply(state.direction)
-        bend = inner(state.direction, image)
-        length = jnp.where(bend > 0, state.size / bend, 0)
+        curvature = inner(state.direction, image)
+        length = jnp.where(curvature > 0, state.size / curvature, 0)
         residual = state.residual - length * image
         turned = precondition(residual)
         size, gain = inner(residual, turned), length * state.size / 2
         count, total = state.steps + 1, state.gain + gain
-        solved = (bend > 0) & (size <= goal)
-        going = (bend > 0) & (size > goal) & (count < limits.iterations)
+        solved = (curvature > 0) & (size <= goal)
+        going = (curvature > 0) & (size > goal) & (count < limits.iterations)
         going &= count * gain >= limits.stagnation * total
         direction = choose(going, turned + size / state.size * state.direction, state.direction)
         solution = state.solution + length * state.direction
-        return Iterate(solution, solved, direction, bend, residual, size, total, count, going)
+        return Iterate(solution, solved, direction, curvature, residual, size, total, count, going)
 
     zero = jnp.zeros_like(size)
     direct &= size > 0

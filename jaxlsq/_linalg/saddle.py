@@ -12,7 +12,7 @@ from jaxlsq._linalg.dense import diagonal, invert_positive, product, rescaled, r
 Pair = tuple[Array, Array]
 
 
-class Tangent(NamedTuple):
+class TangentSpace(NamedTuple):
     """The directions that keep the active constraints, in coordinates multiplied by `scale`."""
 
     scale: Array
@@ -70,11 +70,11 @@ def solve_differentiably(
     return split(joined)
 
 
-def tangent_of(rows: Array, free: Array, scale: Array) -> Tangent:
+def tangent_of(rows: Array, free: Array, scale: Array) -> TangentSpace:
     """Gram–Schmidt with pivoting, which drops a row that repeats others. Inactive rows are zero."""
     count, size = rows.shape
     if not count:
-        return Tangent(scale, free, rows, jnp.zeros((0, 0), rows.dtype))
+        return TangentSpace(scale, free, rows, jnp.zeros((0, 0), rows.dtype))
     rows = jnp.where(free[None, :], rows / scale[None, :], 0)
     lengths = positive_or_one(jnp.sqrt(jnp.sum(rows**2, axis=1)))
     rows, steps = rows / lengths[:, None], min(count, size)
@@ -100,7 +100,7 @@ def tangent_of(rows: Array, free: Array, scale: Array) -> Tangent:
         jnp.zeros((steps, count), rows.dtype),
     )
     (_, normals, recipe), _ = lax.scan(take_longest, vary_like(rows, start), jnp.arange(steps))
-    return Tangent(scale, free, normals, recipe / lengths[None, :])
+    return TangentSpace(scale, free, normals, recipe / lengths[None, :])
 
 
 def natural_scale(hessian: Array, x: Array, constrained: bool) -> Array:
@@ -117,7 +117,7 @@ def natural_scale(hessian: Array, x: Array, constrained: bool) -> Array:
     return jnp.where(scale > 0, jnp.maximum(scale, epsilon(x) ** 0.25 * borrowed), borrowed)
 
 
-def invert_along(hessian: Array, tangent: Tangent) -> tuple[Array, Array]:
+def invert_along(hessian: Array, tangent: TangentSpace) -> tuple[Array, Array]:
     """The scaled inverse on the tangent space by Cholesky, and the smallest relative pivot."""
     reduced = tangent.along(tangent.scaled(hessian))
     if len(tangent.normals):
@@ -129,7 +129,7 @@ def invert_along(hessian: Array, tangent: Tangent) -> tuple[Array, Array]:
     return inverse, pivot
 
 
-def saddle_of(hessian: Array, tangent: Tangent, scaled_inverse: Array) -> Saddle:
+def saddle_of(hessian: Array, tangent: TangentSpace, scaled_inverse: Array) -> Saddle:
     inverse = tangent.scaled(tangent.along(scaled_inverse))
     pseudoinverse = product(tangent.normals.T, tangent.recipe) / tangent.scale[:, None]
     return Saddle(hessian, inverse, pseudoinverse)

@@ -45,8 +45,8 @@ class Survey(NamedTuple):
     weak: Array  # flags those in a direction that is too weak for the model to be believed
     direction: Array  # the least certain one, of such a length that its curvature is about ±1
     # Flags the idle parameters that another switches off, as an amplitude of zero does its rate.
-    muted: Array | bool = False
-    bend: Array | float = 0.0  # the diagonal of Σ Fᵢ∇²Fᵢ, where that is known
+    switched_off: Array | bool = False
+    residual_curvature: Array | float = 0.0  # the diagonal of Σ Fᵢ∇²Fᵢ, where that is known
     # The gain that rounding may hide, along a direction whose curvature this solver cannot resolve.
     hidden: Array | float = 0.0
 

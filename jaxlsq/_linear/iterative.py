@@ -85,23 +85,23 @@ class Iterative:
         # A step that dwarfs the residuals lies where the least shift outweighs the curvature.
         solved &= length <= point.residual_norm + point.residual_noise / eps**0.25
         arrived = decrement**0.5 <= eps**0.25 * point.residual_norm + point.residual_noise
-        direction, bend = self._negative_curvature(point, free, solved & arrived & ~convex)
+        direction, curvature = self._negative_curvature(point, free, solved & arrived & ~convex)
         idle = free & (point.diagonal == 0)
         # The probes move the idle parameters. Any that have settled must stay out of that line, or
         # the rise that they cause would be laid to the idle ones.
         unsettled = weak | (jnp.abs(step) > eps**0.25 * jnp.abs(point.x)) | ~jnp.any(idle)
         onward = jnp.where(unsettled | ~(solved & arrived), step, 0)
-        direction, bend = choose(bend < 0, (direction, bend), (onward, decrement))
+        direction, curvature = choose(curvature < 0, (direction, curvature), (onward, decrement))
         return Survey(
             step=step,
             decrement=decrement,
             solved=solved,
             quadratic=convex,
-            negative=bend < 0,
+            negative=curvature < 0,
             flat=jnp.sum(idle, dtype=jnp.int32),
             idle=idle,
             weak=weak,
-            direction=direction / positive_or_one(jnp.sqrt(jnp.abs(bend))),
+            direction=direction / positive_or_one(jnp.sqrt(jnp.abs(curvature))),
             hidden=self._hidden_gain(point, solved, free & ~idle),
         )
 
@@ -141,7 +141,7 @@ class Iterative:
             right = jnp.where(free & asked, jnp.sqrt(scale) * scattered(len(x), x.dtype, 2), 0)
             limits = Limits(eps**0.25, 0.0, 0.0, _FEW_ITERATIONS)
             found = conjugate_gradients(apply, lambda v: v / scale, right, limits)
-            return found.direction, found.bend
+            return found.direction, found.curvature
 
         nothing = vary_like(x, (jnp.zeros_like(x), jnp.zeros_like(point.cost)))
         if objective.box is not None and not objective.has_hessian:
@@ -166,8 +166,8 @@ class _Local:
         right = -gradient if held is None else -gradient - self.apply(held)
         found = _solve(self.operators, self.apply, x, self.sketch, shift, free, right, self.limits)
         # Along negative curvature, go as far as the same curvature taken positive would.
-        divisor = jnp.abs(found.bend) + 2 * inner(found.direction, shift * found.direction)
-        onward = jnp.where(found.bend < 0, found.size / divisor, 0) * found.direction
+        divisor = jnp.abs(found.curvature) + 2 * inner(found.direction, shift * found.direction)
+        onward = jnp.where(found.curvature < 0, found.size / divisor, 0) * found.direction
         return found.solution + onward, found.solved.astype(x.dtype)
 
     def forecast(self, step: Array) -> tuple[Array, Array]:

@@ -82,7 +82,7 @@ class Elimination(Operators):
             return aligned.expand(x, exact)[2:]
         apply = self.hessian(x) if exact else self.by_autodiff(x)
         if self.is_linked:
-            arrow = self._by_rows(self._linearised(x)[1], x)[0]
+            arrow = self._by_rows(self.linearised(x)[1], x)[0]
         else:
             arrow = from_products(self.halves, apply, x)
         return arrow, arrow.matches(self.halves, apply)
@@ -100,7 +100,7 @@ class Elimination(Operators):
         return from_rows(self.halves, parts, counts), captured, parts
 
     def sketch(self, x: Array, rough: Array | bool = False) -> tuple[Array, Array, Sketch]:
-        value, push, pull = self._linearised(x)
+        value, push, pull = self.linearised(x)
         cost, aligned = jnp.sum(value**2) / 2, self._aligned
         if self.is_linked:
 
@@ -121,7 +121,7 @@ class Elimination(Operators):
             if aligned is None:
                 return gradient_and_diagonal(pull, value, x, rough)
             # Linearising anew keeps what only this branch reads from being stored at every point.
-            residuals, _, transposed = self._linearised(lax.optimization_barrier(x))
+            residuals, _, transposed = self.linearised(lax.optimization_barrier(x))
             return gradient_and_diagonal(transposed, residuals, x, rough)
 
         stored = lambda: (gradient, arrow.diagonal(self.halves))

@@ -89,11 +89,11 @@ def curvature_of_residuals(
     stiffness = jnp.where(kept, values, 1)
     directions = jnp.where(free[:, None], rotation / scale[:, None], 0)
 
-    bend = directions.T @ second @ directions
+    rotated = directions.T @ second @ directions
     # `spectrum_of` gave each idle column a singular value of one, which is no real curvature.
     idle = rotation.T @ jnp.where((free & ~responds)[:, None], rotation, 0)
-    weights = jnp.sqrt(stiffness**2 + jnp.abs(diagonal(bend)))
-    scaled = rescaled(jnp.diag(values**2) - idle + bend, weights)
+    weights = jnp.sqrt(stiffness**2 + jnp.abs(diagonal(rotated)))
+    scaled = rescaled(jnp.diag(values**2) - idle + rotated, weights)
     curvature = diagonalise(scaled, directions / weights, values * target / weights, floor)
     step = -directions @ (target / stiffness)
     return curvature, Linearisation(target, step, values, rotation, weights**2)
@@ -148,8 +148,8 @@ def survey_of(
         idle=idle,
         weak=weak,
         direction=jnp.where(negative | jnp.any(flat), direction, onward),
-        muted=jnp.any(second != 0, axis=1),
-        bend=diagonal(second),
+        switched_off=jnp.any(second != 0, axis=1),
+        residual_curvature=diagonal(second),
         hidden=hidden,
     )
 

@@ -10,10 +10,7 @@ import numpy as np
 from jaxlsq._inputs import conversion
 from jaxlsq._inputs.inference import check_level
 from jaxlsq._inputs.names import choose_parameters, listed
-from jaxlsq._plot.arguments import (
-    flattened,
-    table_of,
-)
+from jaxlsq._plot.arguments import flattened, table_of
 from jaxlsq._plot.style import CURVE_POINTS, DATA_STYLE, axes_or_new
 from jaxlsq._results.solution import Solution, fitted_part
 from jaxlsq._statistics.record import Statistics

@@ -5,11 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlsq._plot.arguments import (
-    by_label,
-    history_of,
-    label_with_status,
-)
+from jaxlsq._plot.arguments import by_label, history_of, label_with_status
 from jaxlsq._plot.style import axes_or_new, trail_style
 from jaxlsq._results.solution import Solution
 from jaxlsq._solver.checks import check_choice

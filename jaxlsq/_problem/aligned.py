@@ -70,9 +70,9 @@ class Aligned(NamedTuple):
         size = sum(jnp.abs(rows[k][k]) * move**2 for k, move in enumerate(moves))
         *columns, image, _ = self._columns(x, [*seeds, probe])
         if exact:
-            bend, length = self._hessian(x, [probe], [image**2])
+            curvature, length = self._hessian(x, [probe], [image**2])
             along = lambda entries: sum(map(operator.mul, entries, moves))
-            error = jnp.abs(along(map(along, rows)) - bend)
+            error = jnp.abs(along(map(along, rows)) - curvature)
             return jnp.all(error <= epsilon(x) ** 0.5 * (size + length))
         miss = image - sum(c * move[..., None] for c, move in zip(columns, moves, strict=True))
         error, length = _sums([miss**2, image**2])

@@ -98,7 +98,7 @@ class Term:
             (sums,) = grouped_sums([weights * entry for entry in seconds])
             return _sparse_symmetric(entries, sums, x)
         weighted = lambda x: jnp.sum(weights * self.function(x))
-        if self.modes == Modes() and self._takes_turns(x, weights):
+        if self.modes.has_all and self._takes_turns(x, weights):
             hessian = along_each_axis(jax.linearize(jax.grad(weighted), x)[1], x, in_turn=True)
         else:
             outer, inner = self.modes.second

@@ -42,13 +42,13 @@ class Operators:
     own_preconditioner: Callable[[Array, Array, Array], Array] | None = None
 
     def sketch(self, x: Array, rough: Array | bool = False) -> tuple[Array, Array, Sketch]:
-        """The cost, the gradient and the sketch. `rough` is as in `System.evaluate`."""
+        """The cost, the gradient and the sketch. If `rough`, only the cost need be right."""
         if not self.objective.is_least_squares:
             cost, gradient = jax.value_and_grad(self.objective.cost)(x)
             product = self.hessian(x)
             diagonal = _sum_over_probes(lambda z: z * product(z), x, x)
             return cost, gradient, Sketch(jnp.abs(diagonal), [], jnp.array(False), [])
-        value, push, pull = self._linearised(x)
+        value, push, pull = self.linearised(x)
         cost = jnp.sum(value**2) / 2
         estimate = lambda: diagonal_of_gram(pull, value, x)
         if (tables := self.tables) is None:
@@ -61,7 +61,8 @@ class Operators:
         )
         return cost, gradient, Sketch(tables.diagonal(blocks), parts, captured, blocks)
 
-    def _linearised(self, x: Array) -> tuple[Array, Function, Function]:
+    def linearised(self, x: Array) -> tuple[Array, Function, Function]:
+        """The residuals, and products with J and with its transpose."""
         term = stacked(self.objective.residuals)
         if term.modes.forward:
             value, push = jax.linearize(term.function, x)
@@ -82,7 +83,7 @@ class Operators:
 
     def by_autodiff(self, x: Array) -> Function:
         """Multiplication by JᵀJ, with nothing assumed of its form."""
-        _, push, pull = self._linearised(x)
+        _, push, pull = self.linearised(x)
         return lambda vector: pull(push(vector))
 
     def gauss_newton(self, x: Array, sketch: Sketch) -> Function:

@@ -117,7 +117,7 @@ class Problem:
     @property
     def measured(self) -> Term:
         """The weighted residuals before any robust loss, and then those of the priors."""
-        data = self._term(self.fun, lambda x: _as_real(self.weighted(x)))
+        data = self._term(self.fun, lambda x: as_real(self.weighted(x)))
         return data if self.priors is None else stacked((data, *self._prior_terms))
 
     @property
@@ -180,7 +180,7 @@ class Problem:
         return self.weights.apply(jnp.asarray(layout.flatten(leaves, dtype)))
 
     def residuals(self, x: Array) -> Array:
-        return _as_real(self.softened(self.weighted(x)))
+        return as_real(self.softened(self.weighted(x)))
 
     def softened(self, weighted: Array) -> Array:
         if self.counts is not None:
@@ -246,5 +246,5 @@ class Problem:
         )
 
 
-def _as_real(values: Array) -> Array:
+def as_real(values: Array) -> Array:
     return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values

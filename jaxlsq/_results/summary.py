@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import stdtrit
 
 from jaxlsq._inputs.inference import check_level
 from jaxlsq._layout import is_scalar
@@ -165,9 +166,6 @@ def _true_values(truth: Any, x: Any, success: np.ndarray) -> Any:
 
 
 def _student(dof: np.ndarray, level: float) -> np.ndarray:
-    # Imported here, since it would add noticeably to the package's own import time.
-    from scipy.special import stdtrit
-
     distinct, places = np.unique(dof, return_inverse=True)
     return stdtrit(distinct, (1 + level) / 2)[places]
 

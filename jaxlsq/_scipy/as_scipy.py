@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import qr
 
 from jaxlsq._arrays import own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
@@ -40,9 +41,6 @@ def details_of(problem: Problem, popt: jax.Array, with_jacobian: bool) -> dict[s
 
 def _factors_of_minpack(mask: Any, residuals: Any, columns: Any) -> dict[str, np.ndarray]:
     """J[:, ipvt] = QR, with Rᵀ at the front of `fjac`, and the first entries of QᵀF in `qtf`."""
-    # Imported here, since it would add noticeably to the package's own import time.
-    from scipy.linalg import qr
-
     if mask is not None:
         kept = np.resize(mask, len(residuals))
         residuals, columns = residuals[kept], columns[:, kept]

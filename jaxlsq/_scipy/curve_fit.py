@@ -110,10 +110,9 @@ def curve_fit(
         sigma_x = errors_in_x.deviations_of(sigma_x, x, y, sigma, mask)
         if search or (lacks_start and is_plain):
             # The shifts of x are too many to search over, and the ordinary fit is a good start.
-            given = p0, sigma, absolute_sigma, check_finite, bounds
-            start = _ordinary_fit(
-                f, xdata, ydata, *given, nan_policy=nan_policy, search=search, **kwargs
-            )
+            same = dict(absolute_sigma=absolute_sigma, check_finite=check_finite, bounds=bounds)
+            same |= dict(kwargs, nan_policy=nan_policy)
+            start = _ordinary_fit(f, xdata, ydata, p0, sigma, search=search, **same)
             start, search, lacks_start = start_of(f, start, bounds), False, False
     elif nan_policy == "omit":
         xdata, x, y, sigma, mask = without_gaps(f, start, xdata, x, y, sigma, mask)

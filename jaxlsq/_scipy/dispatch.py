@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+import scipy.special
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._scipy.original import copied
@@ -222,9 +223,6 @@ def _counterpart_of_function(function: Any) -> Any:
 
 
 def _counterpart_of_ufunc(ufunc: Any) -> Any:
-    # Imported here, since it would add noticeably to the package's own import time.
-    import scipy.special
-
     name, special, found = ufunc.__name__, jax.scipy.special, None
     if getattr(np, name, None) is ufunc or name in _SAME_AS_NUMPY:
         found = getattr(jnp, name, None)

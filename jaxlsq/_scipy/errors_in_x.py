@@ -101,7 +101,9 @@ def method_for(problem: Problem, method: Any, count: int) -> Any:
     if not may_use_structure(method) or problem.is_constrained:
         return method
     fewest = _FEWEST_FOR_MANY if is_traced(problem) else _FEWEST_FOR_ONE_FIT
-    if method.linear_solver != "auto" or method.preconditioner or problem.size < fewest:
+    if method.linear_solver != "auto" or problem.size < fewest:
+        return method
+    if getattr(method, "preconditioner", None):
         return method
     groups = find_groups(problem.fun.program, problem.layout, insist=False)
     if groups is None or groups.own.min() < count:

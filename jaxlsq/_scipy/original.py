@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxlsq._arrays import is_traced
-from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of
+from jaxlsq._tracing.jaxprs import CALLBACKS, equations_in, jaxpr_of
 
 # 64-bit mode gives other primitives more digits. It gives these other values, or other types.
 _CHANGED_BY_MODE = CALLBACKS | {"random_bits", "random_gamma", "threefry2x32"}
@@ -152,8 +152,7 @@ def is_changed_by_mode(jaxpr: Any) -> bool:
 
 
 def _holds_callback(jaxpr: Any) -> bool:
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    return bool(names & CALLBACKS) or any(map(_holds_callback, core.subjaxprs(jaxpr)))
+    return any(equation.primitive.name in CALLBACKS for equation in equations_in(jaxpr.eqns))
 
 
 def copied(x: Any) -> Any:
@@ -161,7 +160,7 @@ def copied(x: Any) -> Any:
     return x.copy() if isinstance(x, np.ndarray) or hasattr(x, "to_numpy") else x
 
 
-def agree(found: np.ndarray, expected: np.ndarray, counted: Any = None) -> bool:
+def agree(found: np.ndarray, expected: np.ndarray, counted: Any) -> bool:
     """Whether two values of a model differ by no more than rounding, at the points that count."""
     if found.size != expected.size:
         return False

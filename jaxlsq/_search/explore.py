@@ -18,10 +18,10 @@ from jaxlsq._arrays import epsilon, put, take
 from jaxlsq._compile.schedule import each_fit
 from jaxlsq._driver.answer import group_size
 from jaxlsq._problem.problem import Problem
-from jaxlsq._search.chance import Chance, one_of, uniform
-from jaxlsq._search.draws import Drawer, Move
+from jaxlsq._search.draws import Move, Sampler
 from jaxlsq._search.projection import projected
 from jaxlsq._search.roles import Role
+from jaxlsq._search.uniforms import Uniforms, one_of, uniform
 
 # Scoring a group of this size takes about as long as the descent that follows.
 _GROUP = 48
@@ -74,17 +74,19 @@ def margin(norm: Array, log: Log) -> Array:
 class Exploration:
     """The trials, as a source of starts: `propose` gives one, and `record` takes its outcome."""
 
-    def __init__(self, problem: Problem, drawer: Drawer, effort: float, seed: Array) -> None:
-        self.problem, self.drawer, self.seed = problem, drawer, seed
-        self.size = size = int(drawer.drawn.sum())
+    def __init__(self, problem: Problem, sampler: Sampler, effort: float, seed: Array) -> None:
+        self.problem, self.sampler, self.seed = problem, sampler, seed
+        self.size = size = int(sampler.drawn.sum())
         # A blind draw is less often a good one.
-        usual = _PATIENCE + size * (size + 1) + _PER_BLIND * int(drawer.is_blind.sum())
+        usual = _PATIENCE + size * (size + 1) + _PER_BLIND * int(sampler.is_blind.sum())
         usual //= 3 if problem.fun.program.calls_out else 1
-        self.patience = jnp.ceil(effort * (usual + _PER_CYCLE * drawer.cycles))
-        self.rows = math.ceil(effort * _LONGEST * (usual + 10 * drawer.flags(Role.FREQUENCY).any()))
+        self.patience = jnp.ceil(effort * (usual + _PER_CYCLE * sampler.cycles))
+        self.rows = math.ceil(
+            effort * _LONGEST * (usual + 10 * sampler.flags(Role.FREQUENCY).any())
+        )
 
     def begin(self) -> Log:
-        start, none = self.drawer.start, jnp.int32(0)
+        start, none = self.sampler.start, jnp.int32(0)
         zero, empty = jnp.zeros((), start.dtype), jnp.full(self.rows + 1, np.inf, start.dtype)
         points = jnp.tile(start, (self.rows + 1, 1))
         return Log(points, empty, empty < 0, none, start, zero + np.inf, zero, start, none, zero)
@@ -97,17 +99,17 @@ class Exploration:
         return (log.idle >= self.patience) | (log.descents >= self.rows)
 
     def propose(self, log: Log) -> tuple[Array, Log]:
-        problem, drawer, move = self.problem, self.drawer, self._move(log)
+        problem, sampler, move = self.problem, self.sampler, self._move(log)
         count = _COSTLY_GROUP if problem.fun.program.calls_out else _GROUP
-        chance = Chance.of(self.seed, log.trials, (len(log.best), count), log.best.dtype)
-        group, excess = drawer.candidates(move, chance)
+        uniforms = Uniforms.of(self.seed, log.trials, (len(log.best), count), log.best.dtype)
+        group, excess = sampler.candidates(move, uniforms)
         score = lambda x: each_fit(
-            lambda: projected(problem, drawer.linear, x), group_size(problem)
+            lambda: projected(problem, sampler.linear, x), group_size(problem)
         )
         group, costs, unfitted = jax.vmap(score)(group)
         norms = norm_of(costs)
         is_equal = norms <= log.norm + margin(log.norm, log)
-        strangeness = jnp.where(is_equal, drawer.strangeness(group) + excess, np.inf)
+        strangeness = jnp.where(is_equal, sampler.strangeness(group) + excess, np.inf)
         norms = jnp.where(move.is_bold & self._is_near_best(log, group), np.inf, norms)
         ranks = lax.optimization_barrier(jnp.where(move.is_tidying, strangeness, norms))
         chosen = jnp.argmin(ranks)
@@ -124,7 +126,7 @@ class Exploration:
 
     def _is_near_best(self, log: Log, group: Array) -> Array:
         """Flags those that lie nearer to it than the first does. The parameters take turns."""
-        places = np.flatnonzero(self.drawer.drawn) if self.size else np.zeros(1, int)
+        places = np.flatnonzero(self.sampler.drawn) if self.size else np.zeros(1, int)
         turn = lax.rem(log.trials, jnp.int32(len(places)))
         distances = take(abs(abs(group) - abs(log.best)).T[places], turn)
         return distances < distances[0]
@@ -146,45 +148,45 @@ class Exploration:
         )
 
     def _move(self, log: Log) -> Move:
-        drawer, size, is_tidying = self.drawer, len(log.best), self._is_tidying(log)
-        chance = uniform(~self.seed, log.trials, (5 + size + len(log.norms),), log.norms.dtype)
-        is_fresh = (log.trials < _FIRST_FRESH) | (chance[0] < _FRESH) | (log.norm == np.inf)
+        sampler, size, is_tidying = self.sampler, len(log.best), self._is_tidying(log)
+        uniforms = uniform(~self.seed, log.trials, (5 + size + len(log.norms),), log.norms.dtype)
+        is_fresh = (log.trials < _FIRST_FRESH) | (uniforms[0] < _FRESH) | (log.norm == np.inf)
         is_other = log.norms > log.norm + margin(log.norm, log)
-        is_bold = (jnp.sum(~is_other) >= _CONFIRMED) & (chance[4] < _BOLD)
+        is_bold = (jnp.sum(~is_other) >= _CONFIRMED) & (uniforms[4] < _BOLD)
         is_fresh = (is_fresh | is_bold) & ~is_tidying
-        is_local = (chance[1] < _LOCAL) & ~is_fresh & ~is_tidying
+        is_local = (uniforms[1] < _LOCAL) & ~is_fresh & ~is_tidying
         # A third of the parents are other good minima, which may lie nearer the answer.
-        ranks = jnp.where(is_other, (log.norms - log.norm) / chance[5 + size :], np.inf)
+        ranks = jnp.where(is_other, (log.norms - log.norm) / uniforms[5 + size :], np.inf)
         other = jnp.argmin(ranks)
-        takes_other = (chance[2] < 1 / 3) & take(is_other & (log.norms < np.inf), other)
+        takes_other = (uniforms[2] < 1 / 3) & take(is_other & (log.norms < np.inf), other)
         parent = jnp.where(takes_other & ~is_tidying, take(log.x, other), log.best)
-        sources, odds = _variations(drawer)
+        sources, odds = _variations(sampler)
         # The variations that copy a component come last, and are for local moves.
         plain = max(self.size, 1)
-        choice = one_of(plain, chance[3])
+        choice = one_of(plain, uniforms[3])
         if len(odds) > plain:
-            copies = is_local & (chance[1] < _COPY)
-            choice = jnp.where(copies, plain + one_of(len(odds) - plain, chance[3]), choice)
-        own_odds = take(jnp.asarray(odds, chance.dtype), choice)
-        parent = parent[take(jnp.asarray(sources), choice)] if drawer.alike else parent
-        redrawn = (is_fresh | (chance[5 : 5 + size] < own_odds)) & drawer.drawn
-        parent = jnp.where(is_fresh, drawer.start, parent)
+            copies = is_local & (uniforms[1] < _COPY)
+            choice = jnp.where(copies, plain + one_of(len(odds) - plain, uniforms[3]), choice)
+        own_odds = take(jnp.asarray(odds, uniforms.dtype), choice)
+        parent = parent[take(jnp.asarray(sources), choice)] if sampler.alike else parent
+        redrawn = (is_fresh | (uniforms[5 : 5 + size] < own_odds)) & sampler.drawn
+        parent = jnp.where(is_fresh, sampler.start, parent)
         return lax.optimization_barrier(
             Move(parent, redrawn, is_fresh, is_local, is_bold, is_tidying)
         )
 
 
-def _variations(drawer: Drawer) -> tuple[np.ndarray, np.ndarray]:
+def _variations(sampler: Sampler) -> tuple[np.ndarray, np.ndarray]:
     """For each way to vary a parent: the sources of its parameters, and their odds of a draw."""
-    places = np.arange(len(drawer.start), dtype=np.int32)
-    leaders = np.flatnonzero(drawer.drawn) if drawer.drawn.any() else places[:1]
+    places = np.arange(len(sampler.start), dtype=np.int32)
+    leaders = np.flatnonzero(sampler.drawn) if sampler.drawn.any() else places[:1]
     sources, odds = [], []
-    for leader, kin in zip(leaders, drawer.kin[leaders], strict=True):
-        # One parameter is drawn for certain, about two of its kin, and now and then another.
-        likely = np.where(kin, min(0.7, 2 / max(kin.sum(), 1)), 0.5 / len(leaders))
+    for leader, coupled in zip(leaders, sampler.coupled[leaders], strict=True):
+        # One parameter is drawn for certain, about two coupled ones, and now and then another.
+        likely = np.where(coupled, min(0.7, 2 / max(coupled.sum(), 1)), 0.5 / len(leaders))
         sources.append(places)
         odds.append(np.where(places == leader, 1, likely))
-    for groups in drawer.alike:
+    for groups in sampler.alike:
         # One peak may be covering two. Another leaves its own place, and the two share that one's.
         for giver, taker in itertools.permutations(groups, 2):
             sources.append(places.copy())

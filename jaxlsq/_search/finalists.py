@@ -12,7 +12,7 @@ from jaxlsq._arrays import put, take
 from jaxlsq._driver.answer import Answer
 from jaxlsq._problem.objective import stacked
 from jaxlsq._problem.problem import Problem
-from jaxlsq._search.draws import Drawer
+from jaxlsq._search.draws import Sampler
 from jaxlsq._search.explore import Log, margin, norm_of
 from jaxlsq._search.record import SearchReport
 from jaxlsq._search.roles import Role
@@ -43,15 +43,17 @@ class Results(NamedTuple):
 class Finals:
     """The finalists, as a source of starts."""
 
-    def __init__(self, problem: Problem, drawer: Drawer, has_start: bool) -> None:
-        self.problem, self.drawer, self.has_start = problem, drawer, has_start
+    def __init__(self, problem: Problem, sampler: Sampler, has_start: bool) -> None:
+        self.problem, self.sampler, self.has_start = problem, sampler, has_start
         # Points that agree in these are one minimum, and otherwise only mirror or alias each other.
-        self.shaping = drawer.drawn & ~drawer.flags(Role.PHASE, Role.FREQUENCY)
+        self.shaping = sampler.drawn & ~sampler.flags(Role.PHASE, Role.FREQUENCY)
 
     def begin(self, log: Log, like: Answer) -> Results:
         blank = lambda kind: jnp.zeros((_FINALISTS, *kind.shape), kind.dtype)
         origins = jnp.full(len(log.norms), -1, np.int32)
-        answers = jax.tree.map(blank, like)._replace(x=jnp.tile(self.drawer.start, (_FINALISTS, 1)))
+        answers = jax.tree.map(blank, like)._replace(
+            x=jnp.tile(self.sampler.start, (_FINALISTS, 1))
+        )
         answers = answers._replace(cost=answers.cost + np.inf)
         return Results(answers, origins, jnp.int32(0), jnp.int32(0))
 
@@ -60,9 +62,9 @@ class Finals:
 
     def propose(self, log: Log, results: Results) -> Array:
         x = jnp.where(results.turn == _LOWEST, log.best, take(log.x, results.next))
-        return jnp.where(results.turn == _START, self.drawer.start, x)
+        return jnp.where(results.turn == _START, self.sampler.start, x)
 
-    def hopeless(self, log: Log, results: Results) -> Array:
+    def cutoff(self, log: Log, results: Results) -> Array:
         """The cost at which a point that is no plain minimum is not worth examining.
 
         The fit from a start that the user gave is always seen through to its end.
@@ -81,7 +83,7 @@ class Finals:
         is_same &= _are_twins(log.x, self.propose(log, results), self.shaping, log)
         origins = jnp.where(is_same & (origins < 0) & (turn != _START), turn, origins)
         # Of points that mirror each other, the plainest goes first.
-        ranks = log.norms + margin(log.norms, log) * self.drawer.strangeness(log.x)
+        ranks = log.norms + margin(log.norms, log) * self.sampler.strangeness(log.x)
         ranks = jnp.where(origins < 0, ranks, np.inf)
         wanted = jnp.where(log.is_regular == (turn == _START), ranks, np.inf)
         # Where there is no other minimum, that turn goes to another point.
@@ -115,13 +117,13 @@ class Finals:
     def _start_yields(self, points: Array, log: Log) -> Array:
         """Whether the fit from the start gives up a tie to a plainer form.
 
-        It does if the user did not choose it, or if a frequency has leapt, to land by chance.
+        It does if the user did not choose it, or if a frequency has leapt, to land by uniforms.
         """
-        drawer = self.drawer
-        is_frequency, start = drawer.flags(Role.FREQUENCY), drawer.start
+        sampler = self.sampler
+        is_frequency, start = sampler.flags(Role.FREQUENCY), sampler.start
         has_leapt = jnp.any(is_frequency & (abs(points[_START] - start) > abs(start) / 2))
         is_alias = ~_are_twins(points, points[_LOWEST], is_frequency, log)[_START]
-        strangeness = drawer.strangeness(points)
+        strangeness = sampler.strangeness(points)
         is_stranger = is_alias | (strangeness[_START] > strangeness[_LOWEST])
         return is_stranger & (has_leapt | (not self.has_start))
 
@@ -153,7 +155,7 @@ class Finals:
             runner_up_x=problem.layout.unflatten(rival),
             runner_up_cost=problem.reported(rival_cost),
             _is_ambiguous=2 * (rival_cost - best.cost) <= threshold,
-            _was_confined=jnp.asarray(self.drawer.is_confined),
+            _stayed_near_start=jnp.asarray(self.sampler.stays_near_start),
         )
         return best._replace(search=report)
 

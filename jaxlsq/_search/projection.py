@@ -1,6 +1,7 @@
 """Scoring a candidate, with its linear parameters solved for."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +10,10 @@ from jax import Array, lax
 
 from jaxlsq._arrays import epsilon, finite_or_zero, positive_or_one
 from jaxlsq._linalg.box import Box, clip, move, step_within
-from jaxlsq._linalg.dense import add_diagonal, diagonal, restrict, solve_positive, times
+from jaxlsq._linalg.dense import add_diagonal, diagonal
+from jaxlsq._linear.dense import solve_by_cholesky
 from jaxlsq._problem.objective import Objective
-from jaxlsq._problem.problem import Problem
+from jaxlsq._problem.problem import Problem, as_real
 
 # With a robust loss the linear solve is repeated, each time with the weights that the last implies.
 _REWEIGHTINGS = 3
@@ -38,13 +40,7 @@ def projected(problem: Problem, linear: np.ndarray, x: Array) -> tuple[Array, Ar
         assert gram is not None
         # This much of a ridge gives equal columns equal shares, and a column of zeros none.
         matrix = add_diagonal(gram, positive_or_one(32 * epsilon(x) * diagonal(gram)))
-
-        def step(free: Any, held: Array | None) -> tuple[Array, Array]:
-            right = (
-                -gradient if held is None else jnp.where(free, -gradient - times(matrix, held), 0)
-            )
-            return solve_positive(restrict(matrix, free), right)
-
+        step = functools.partial(solve_by_cholesky, matrix, gradient)
         return move(box, part, finite_or_zero(step_within(box, part, gradient, step)[0])), cost
 
     zeros = clip(box, jnp.zeros_like(x[places]))
@@ -65,4 +61,4 @@ def _linearised(problem: Problem, x: Array) -> Array:
     if problem.f_scale is not None:
         z = problem.squared_lengths(lax.stop_gradient(values)) / problem.f_scale**2
         values *= jnp.sqrt(problem.loss_ratio(z))
-    return jnp.concatenate([values.real, values.imag]) if jnp.iscomplexobj(values) else values
+    return as_real(values)

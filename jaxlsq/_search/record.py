@@ -30,7 +30,7 @@ class SearchReport:
     # Whether the runner-up is statistically as good as the answer.
     _is_ambiguous: Array = dataclasses.field(repr=False)
     # Whether the function has a loop or a callback, so that the search kept near the start.
-    _was_confined: Array = dataclasses.field(repr=False)
+    _stayed_near_start: Array = dataclasses.field(repr=False)
 
     def _doubts(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each reason to doubt a search, with a flag for each fit to which it applies."""
@@ -41,5 +41,5 @@ class SearchReport:
         yield (
             "The function has a while_loop or a callback, so the search kept each parameter within "
             f"its bounds, or without them within a factor of {NEAR_THE_START} of its start.",
-            np.asarray(self._was_confined),
+            np.asarray(self._stayed_near_start),
         )

@@ -181,25 +181,25 @@ def _isolated(
     return term._replace(node=whole) if node.name in _POWERS and not is_exponent else None
 
 
-def kinship(sites: Sequence[Site], drawn: np.ndarray) -> np.ndarray:
+def coupling(sites: Sequence[Site], drawn: np.ndarray) -> np.ndarray:
     """Flags the pairs of parameters that meet at a site, as a peak's centre and width do.
 
     Nothing is known of those with no site, so they are all taken to belong together.
     """
     blind = drawn & ~np.isin(np.arange(len(drawn)), [site.place for site in sites])
-    kin = np.outer(blind, blind)
+    coupled = np.outer(blind, blind)
     for site in sites:
         meeting = drawn & np.isin(np.arange(len(drawn)), list(site.node.parameters))
-        kin |= np.outer(meeting, meeting)
-    return kin
+        coupled |= np.outer(meeting, meeting)
+    return coupled
 
 
-def like_components(sites: Sequence[Site], kin: np.ndarray) -> list[list[list[int]]]:
-    """The sets of groups of kin that have the same roles. A position or a rate leads a group."""
+def like_components(sites: Sequence[Site], coupled: np.ndarray) -> list[list[list[int]]]:
+    """The sets of coupled groups that have the same roles. A position or a rate leads a group."""
     ordered = sorted(sites, key=lambda site: (site.role < Role.POSITION, site.role))
     alike: dict[tuple[Role, ...], list[list[int]]] = {}
-    for row in np.unique(kin, axis=0)[::-1]:
-        if (group := [site for site in ordered if row[site.place]]) and np.all(kin[row] == row):
+    for row in np.unique(coupled, axis=0)[::-1]:
+        if (group := [site for site in ordered if row[site.place]]) and np.all(coupled[row] == row):
             roles = tuple(site.role for site in group)
             alike.setdefault(roles, []).append([site.place for site in group])
     return [groups for groups in alike.values() if len(groups) > 1]

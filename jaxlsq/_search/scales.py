@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlsq._linalg.sums import LONGEST_RUN
 from jaxlsq._problem.problem import Problem
-from jaxlsq._search.chance import Chance, between, log_between, one_of
+from jaxlsq._search.uniforms import Uniforms, between, log_between, one_of
 from jaxlsq._tracing.formulas import Node
 from jaxlsq._tracing.graph import Graph, evaluate
 
@@ -60,15 +60,15 @@ class Scales:
         )
         return between(entry(below), entry(below + (place > 0)), place - below)
 
-    def blind(self, arrays: int, sign: Array, chance: Chance) -> Array:
+    def blind(self, arrays: int, sign: Array, uniforms: Uniforms) -> Array:
         """Draws of any kind from any of the first `arrays`."""
         limits = np.cumsum(list(_BLIND.values()))[:-1].tolist()
-        kind = sum((chance.kind > limit).astype(np.int32) for limit in limits)
+        kind = sum((uniforms.kind > limit).astype(np.int32) for limit in limits)
         # The lower digits of a uniform number are as good as another.
-        spare = [chance.other_row * 16**digit % 1 for digit in range(4)]
+        spare = [uniforms.other_row * 16**digit % 1 for digit in range(4)]
         first, second = one_of(arrays, spare[0]), one_of(arrays, spare[1])
         (low, high), resolution = self.ends[:, first], self.resolution[first]
-        sizes = jnp.where(high > low, high - low, high), self.sample(second, chance.row)
+        sizes = jnp.where(high > low, high - low, high), self.sample(second, uniforms.row)
         span, level = (jnp.log(jnp.where(abs(size) > 0, abs(size), 1)) for size in sizes)
         # Each kind is a power of the span, times a power of the level, times a factor in a range.
         kinds: dict[str, tuple[Any, ...]] = {
@@ -88,8 +88,8 @@ class Scales:
             kind, *jnp.broadcast_arrays(span, *(jnp.asarray(c, span.dtype) for c in column))
         )
         unit, least, most = map(choose, zip(*kinds.values(), strict=True))
-        size = jnp.exp(unit) * log_between(least, most, chance.size)
-        return jnp.where(kind == 0, between(low, high, chance.size), sign * size)
+        size = jnp.exp(unit) * log_between(least, most, uniforms.size)
+        return jnp.where(kind == 0, between(low, high, uniforms.size), sign * size)
 
 
 def _entries(problem: Problem, value: Any, index: tuple[Any, ...]) -> Array:

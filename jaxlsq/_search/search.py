@@ -14,7 +14,7 @@ from jaxlsq._arrays import first_match, vary_like, while_loop
 from jaxlsq._driver.answer import Answer, Plan, answer
 from jaxlsq._linalg.box import Box, clip
 from jaxlsq._problem.problem import Problem
-from jaxlsq._search.draws import Drawer
+from jaxlsq._search.draws import Sampler
 from jaxlsq._search.explore import Exploration, Log
 from jaxlsq._search.finalists import Finals, Results
 from jaxlsq._search.settings import Search, has_start
@@ -43,28 +43,29 @@ def searched(
     assert control.seed is not None
     start = vary_like(problem, clip(problem.box, problem.start))
     sample = thinned(problem)
-    drawer = Drawer(sample, search, start)
-    trials = Exploration(_prepared(sample), drawer, search.effort, control.seed)
-    finals = Finals(problem, drawer, has_start(search))
+    sampler = Sampler(sample, search, start)
+    trials = Exploration(_prepared(sample), sampler, search.effort, control.seed)
+    finals = Finals(problem, sampler, has_start(search))
     afterwards, plan = plan.afterwards, plan._replace(around=None, afterwards=None)
 
     solve, log = _solver(problem, control, plan), vary_like(problem, trials.begin())
     results = finals.begin(log, jax.eval_shape(solve, start, start[0]))
     is_watched = control.verbose or control.history_rows
-    if sample is problem and plan.strategy == _STRATEGY and not (is_watched or drawer.is_confined):
+    is_alike = sample is problem and plan.strategy == _STRATEGY
+    if is_alike and not (is_watched or sampler.stays_near_start):
         # One loop takes both kinds of start, so that the solver is compiled once.
         log, results = _run(trials, finals, solve, log, results)
     else:
-        if drawer.is_confined and drawer.box is not None:
-            sample = dataclasses.replace(sample, bounds=Box(*map(sample.expand, drawer.box)))
+        if sampler.stays_near_start and sampler.box is not None:
+            sample = dataclasses.replace(sample, bounds=Box(*map(sample.expand, sampler.box)))
         quiet = dataclasses.replace(control, verbose=False, history_rows=0)
         descend = _solver(sample, quiet, plan._replace(strategy=_STRATEGY, light=True))
         log, _ = _run(trials, None, descend, log, None)
         log, results = _run(None, finals, solve, log, results)
     best = finals.best(log, results, known_noise)
     if plan.light:
-        answers, hopeless = results.answers, finals.hopeless(log, results)
-        is_pending = jnp.any((answers.status < 0) & (answers.cost < hopeless))
+        answers, cutoff = results.answers, finals.cutoff(log, results)
+        is_pending = jnp.any((answers.status < 0) & (answers.cost < cutoff))
         best = best._replace(status=first_match([(is_pending, Phase.SURVEYING)], best.status))
     return best._replace(extra=afterwards and afterwards(_prepared(problem), best, None))
 
@@ -76,13 +77,13 @@ def _prepared(problem: Problem) -> Problem:
 
 def _solver(problem: Problem, control: Control, plan: Plan) -> Solve:
     @jax.jit
-    def solve(x: Array, hopeless: Array) -> Answer:
-        is_trial = hopeless == -np.inf
+    def solve(x: Array, cutoff: Array) -> Answer:
+        is_trial = cutoff == -np.inf
         limits = dataclasses.replace(
             control,
             tol=jnp.where(is_trial, jnp.maximum(control.tol, default_tolerance(x)), control.tol),
             max_iterations=jnp.where(is_trial, _ITERATIONS, control.max_iterations),
-            hopeless=hopeless,
+            cutoff=cutoff,
         )
         return answer(dataclasses.replace(problem, parameters=problem.expand(x)), limits, plan)
 
@@ -97,11 +98,11 @@ def _run(trials: Any, finals: Any, solve: Solve, log: Log, results: Any) -> tupl
         choose = lambda *branches: branches[trials is None]()
         if trials and finals:
             choose = functools.partial(lax.cond, trials.is_running(log))
-        x, log, hopeless = choose(
+        x, log, cutoff = choose(
             lambda: (*trials.propose(log), jnp.full_like(log.norm, -np.inf)),
-            lambda: (finals.propose(log, results), log, finals.hopeless(log, results)),
+            lambda: (finals.propose(log, results), log, finals.cutoff(log, results)),
         )
-        found = solve(x, hopeless)
+        found = solve(x, cutoff)
         outcome = found.x, found.cost, found.status == Status.CONVERGED
         return choose(
             lambda: (trials.record(log, *outcome), results),

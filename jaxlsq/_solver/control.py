@@ -15,4 +15,4 @@ class Control:
     verbose: bool = dataclasses.field(default=False, metadata={"static": True})
     seed: Array | None = None  # of a search; being data, a new one needs no compile
     # At this cost or more, a fit whose certificate fails is not examined. Its status is negative.
-    hopeless: Array | None = None
+    cutoff: Array | None = None

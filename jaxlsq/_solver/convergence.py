@@ -88,7 +88,7 @@ def has_arrived(point: Point, trail: Trail, step: Array, decrement: Array, tau: 
     return is_stationary(point, decrement, tau) & jnp.all(settled(point, trail, step, tau))
 
 
-def has_faded(point: Point, trail: Trail) -> Array:
+def column_collapsed(point: Point, trail: Trail) -> Array:
     """For each parameter, whether it has lost nearly all of the influence that it once had."""
     return point.diagonal < default_tolerance(point.x) * trail.peak
 
@@ -96,9 +96,9 @@ def has_faded(point: Point, trail: Trail) -> Array:
 def steady(point: Point, trail: Trail, box: Box | None) -> Array:
     """For each parameter, whether the last step left its curvature much as it was.
 
-    One that has faded never counts, since rounding may hide its change.
+    One whose column has collapsed never counts, since rounding may hide its change.
     """
-    unchanged = (trail.change < _STEADY) & ~has_faded(point, trail)
+    unchanged = (trail.change < _STEADY) & ~column_collapsed(point, trail)
     return unchanged | ~free_coordinates(box, point.x, point.gradient)
 
 

@@ -186,8 +186,7 @@ def _strands_a_parameter(task: Task, old: Point, new: Point, is_hard: Array) -> 
     landed = new.x == 0
     if (box := task.objective.box) is not None:
         landed |= (new.x == box.lower) | (new.x == box.upper)
-        # A long step, though, would lose a peak that has yet to find its place. Allowing that
-        # leaves a third as many overlapping lines fitted from rough starts.
+        # Only a short step may, since a long one would lose a peak that has yet to find its place.
         landed &= jnp.abs(old.cost - new.cost) < _SHORT * old.cost
     return jnp.any(new.diagonal < kept * old.diagonal) & ~jnp.any(landed & (new.x != old.x))
 

@@ -44,7 +44,7 @@ class Examination(NamedTuple):
     @classmethod
     def none(cls, run: Run) -> "Examination":
         finding, no = Finding.blank(run.point.x), jnp.array(False)
-        sweep = Sweep.planned(run.point, finding, finding.flat, no)
+        sweep = Sweep.planned(run.point, axes=finding.flat, noise=no)
         return cls(run.point, finding, run.iterations, no, jnp.int32(-1), sweep, finding.flat)
 
 
@@ -104,7 +104,7 @@ def after_survey(
     free = free_coordinates(box, point.x, point.gradient)
     axes = finding.doubtful | (free & ~finding.stationary)
     axes = axes & is_stuck & (not task.is_large_scale)
-    sweep = Sweep.planned(point, finding, axes, is_stuck & (not task.is_large_scale))
+    sweep = Sweep.planned(point, axes, noise=is_stuck & (not task.is_large_scale))
     state = Examination(
         point,
         finding,
@@ -119,8 +119,8 @@ def after_survey(
     trial = choose(takes_step, newton, Trial.at(point.x))
     damping = run.damping._replace(halving=jnp.zeros_like(point.cost))
     if task.is_safeguarded:
-        bend = jnp.abs(survey.bend / (jnp.sqrt(point.diagonal) * point.residual_norm))
-        damping = damping._replace(bend=finite_or_zero(bend))
+        ratio = survey.residual_curvature / (jnp.sqrt(point.diagonal) * point.residual_norm)
+        damping = damping._replace(nonlinearity=finite_or_zero(jnp.abs(ratio)))
     return run._replace(status=status, trial=trial, idle=idle, damping=damping), state
 
 

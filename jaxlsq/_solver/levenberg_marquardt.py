@@ -58,7 +58,7 @@ class LevenbergMarquardt:
     _is_damping_unset: bool = dataclasses.field(default=True, init=False, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Stored settings that lack the flag took the default's value for the default."""
+        """A released pickle has no flag. There, a damping of exactly 1e-4 meant the default."""
         vars(self).update({"_is_damping_unset": state["initial_damping"] == _FIRST_DAMPING} | state)
 
     def __post_init__(self) -> None:
@@ -95,7 +95,7 @@ def step(
     if not task.light:
         # On the tail of a function J is tiny, and only a survey's second derivative shows how far
         # it is safe to go. That keeps its proportion to J, so it need not be found at every step.
-        tail = _TAIL_DAMPING * damping.bend * jnp.sqrt(point.diagonal) * point.residual_norm
+        tail = _TAIL_DAMPING * damping.nonlinearity * jnp.sqrt(point.diagonal) * point.residual_norm
         floor = jnp.maximum(scale, tail)
     metric, value = _metric(task, point, floor), damping.value
     if task.is_safeguarded:

@@ -49,15 +49,15 @@ def minimise(task: Task, wanted: Array | bool = True, enough: Array | None = Non
     if task.light or not (task.light_first and may_repeat):
         return _in_rounds(task, wanted, enough)
     first = _in_rounds(dataclasses.replace(task, light=True), wanted, enough)
-    is_pending = lambda found: (found.status < 0) & _has_hope(task, found.cost)
+    is_pending = lambda found: (found.status < 0) & _is_below_cutoff(task, found.cost)
     # Under `vmap` a whole group comes here for its few pending fits, and the others must cost
     # nothing. XLA would also move a solve that ignored `found` out of its condition.
     again = lambda found: each_fit(lambda: _in_rounds(task, is_pending(found), enough))
     return when(is_pending(first), again, first)
 
 
-def _has_hope(task: Task, cost: Array) -> Array | bool:
-    return task.control.hopeless is None or cost < task.control.hopeless
+def _is_below_cutoff(task: Task, cost: Array) -> Array | bool:
+    return task.control.cutoff is None or cost < task.control.cutoff
 
 
 def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimum:
@@ -85,8 +85,9 @@ def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimu
             return examination.sent_on(task, run, examined, phase == Phase.PROBING), examined
 
         is_rare = (phase == Phase.SURVEYING) | (phase == Phase.PROBING)
+        is_wanted = (run.status != Phase.SURVEYING) | _is_below_cutoff(task, run.point.cost)
         # A final status leaves one more round, which evaluates the answer.
-        going = (phase < 0) & ((run.status != Phase.SURVEYING) | _has_hope(task, run.point.cost))
+        going = (phase < 0) & is_wanted
         return _Round(*when(is_rare, examine, (run, examined)), second, going)
 
     run, x = begin(task), task.start

@@ -54,12 +54,19 @@ class Sweep(NamedTuple):
     lowest_cost: Array
 
     @classmethod
-    def planned(cls, point: Point, finding: Finding, axes: Array, noise: Array) -> "Sweep":
-        line = jnp.where(noise, Line.NOISE, Line.STRAIGHT).astype(jnp.int32)
-        evidence, no = Evidence.none(point.x), jnp.zeros_like(axes)
-        first, no_halving, zero = jnp.int32(0), jnp.int32(-1), 0 * point.cost
-        place = line, first, no_halving, zero, jnp.array(False)
-        return cls(*place, no, axes, evidence, point.x, point.cost)
+    def planned(cls, point: Point, axes: Array, noise: Array) -> "Sweep":
+        return cls(
+            line=jnp.where(noise, Line.NOISE, Line.STRAIGHT).astype(jnp.int32),
+            probe=jnp.int32(0),
+            halvings=jnp.int32(-1),
+            offset=0 * point.cost,
+            is_past_wall=jnp.array(False),
+            varied=jnp.zeros_like(axes),
+            waiting=axes,
+            evidence=Evidence.none(point.x),
+            lowest_x=point.x,
+            lowest_cost=point.cost,
+        )
 
     def position(self, x: Array, finding: Finding, box: Box | None) -> Array:
         """The probe to visit now, on a line through x."""
@@ -95,10 +102,11 @@ class Sweep(NamedTuple):
         margins: tuple[Array, Array, Array],
         start: Array,
     ) -> "Sweep":
-        """The sweep through `point` after a probe, whose adjustment may have `is_settled`.
+        """The sweep through `point` after a probe.
 
-        `nullity` is J's at the probe. `margins` are the least material change in the cost, the
-        rounding in the probe's, and the rise that ends a side.
+        The probe `is_settled` if the other parameters have finished adjusting to it. `nullity` is
+        J's there. `margins` are the least material change in the cost, the rounding in the
+        probe's, and the rise that ends a side.
         """
         (material, rounding, wall), seen = margins, self.evidence
         rise = jnp.where(probe.usable, probe.cost - point.cost, jnp.nan)
@@ -198,5 +206,5 @@ def _noise(samples: Array, finding: Finding, rounding: Array) -> Array:
 
 def _relative(x: Array, finding: Finding) -> Array:
     """The least certain direction in the logarithms, with a largest entry of one."""
-    relative = jnp.where(finding.unseen, 0, finding.reach / jnp.where(x == 0, 1, x))
-    return jnp.where(finding.unseen, 1, relative / positive_or_one(largest(relative)))
+    relative = jnp.where(finding.slopeless, 0, finding.reach / jnp.where(x == 0, 1, x))
+    return jnp.where(finding.slopeless, 1, relative / positive_or_one(largest(relative)))

@@ -28,7 +28,7 @@ class Damping(NamedTuple):
 
     value: Array  # μ, or 1/t − 1 for a line search; 0 asks for the undamped step
     scale: Array  # the largest recent `Point.diagonal`
-    bend: Array  # |Σ Fᵢ ∂²Fᵢ/∂x²| over ‖F‖ ‖∂F/∂x‖ for each parameter, as of the last survey
+    nonlinearity: Array  # |Σ Fᵢ ∂²Fᵢ/∂x²| over ‖F‖ ‖∂F/∂x‖ for each parameter, at the last survey
     halving: Array  # the value that would about halve the last step
     rejections: Array  # in a row
 
@@ -84,8 +84,8 @@ class Task:
     def system(self) -> System:
         strategy, objective = self.strategy, self.objective
         if strategy.structure is None:
-            signed = strategy.exact and not strategy.descends
-            return Dense(objective, strategy.exact, signed, strategy.by_qr, self.light)
+            exact, signed = strategy.exact, strategy.exact and not strategy.descends
+            return Dense(objective, exact, signed=signed, by_qr=strategy.by_qr, light=self.light)
         assert self.operators is not None
         operators = dataclasses.replace(self.operators, objective=objective)
         return strategy.structure.system(operators, self.start, strategy.exact)

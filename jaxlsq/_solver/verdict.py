@@ -35,24 +35,26 @@ class Finding(NamedTuple):
     arrived: Array  # Newton's step has nothing left to do
     stationary: Array  # it promises no material gain
     moving: Array  # flags the parameters over whose share of that step the model does not hold
-    shaky: Array  # those whose curvature is weak, or is still changing
-    faded: Array  # the weak ones that the model would now let move by their own size
+    unsteady: Array  # those whose curvature is weak, or is still changing
+    collapsed: Array  # the weak ones that the model would now let move by their own size
     flat: Array  # those that take part in a flat direction
     idle: Array  # those whose column of J is zero
-    unseen: Array  # those too, and those that no real slope holds to their bounds
-    silent: Array  # the idle ones for which nothing but a plateau would account
+    slopeless: Array  # those too, and those that no real slope holds to their bounds
+    unexplained: Array  # the idle ones for which nothing but a plateau would account
     singular: Array  # those that the model holds in place, if only to a higher order
     nullity: Array  # the number of flat directions, and of parameters on their bounds
 
     @classmethod
     def blank(cls, x: Array) -> "Finding":
         zero, no, flags = jnp.zeros((), x.dtype), jnp.array(False), jnp.zeros(x.shape, bool)
-        return cls._make([x, zero, x, zero, no, no, *[flags] * 8, jnp.int32(0)])
+        # Most fields have a flag for each parameter.
+        blank = cls._make(flags for _ in cls._fields)._replace(arrived=no, stationary=no)
+        return blank._replace(step=x, gain=zero, reach=x, noisiest=zero, nullity=jnp.int32(0))
 
     @property
     def doubtful(self) -> Array:
         """Flags the parameters that deserve a line of probes."""
-        return self.flat | self.shaky | self.unseen | self.moving
+        return self.flat | self.unsteady | self.slopeless | self.moving
 
 
 class Evidence(NamedTuple):
@@ -70,10 +72,20 @@ class Evidence(NamedTuple):
     @classmethod
     def none(cls, x: Array) -> "Evidence":
         no, samples = jnp.zeros(x.shape, bool), jnp.zeros(NOISE_SAMPLES + 1, x.dtype)
-        return cls(no, ~no, no, no, no, jnp.array(False), samples, samples[0])
+        return cls(
+            level=no,
+            higher=~no,
+            outer_wall=no,
+            inner_wall=no,
+            returns=no,
+            gains_rank=jnp.array(False),
+            samples=samples,
+            noise=samples[0],
+        )
 
     def without(self, flags: Array) -> "Evidence":
-        return Evidence._make([*(seen & ~flags for seen in self[:4]), *self[4:]])
+        own = "level", "higher", "outer_wall", "inner_wall"
+        return self._replace(**{name: getattr(self, name) & ~flags for name in own})
 
 
 def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Finding:
@@ -103,6 +115,7 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
     singular = jnp.where(survey.idle, (survey.flat == 0) | (not fits), ~(moving | flat))
     height = point.residual_norm if fits else jnp.maximum(point.residual_norm, first_norm)
     reach = survey.direction * positive_or_one(height)
+    collapsed = survey.weak & convergence.column_collapsed(point, trail)
     return Finding(
         step=step,
         gain=jnp.where(is_known, survey.decrement / 2, jnp.inf),
@@ -112,12 +125,12 @@ def read_survey(task: Task, point: Point, trail: Trail, survey: Survey) -> Findi
         arrived=is_known & convergence.has_arrived(point, trail, step, survey.decrement, tau),
         stationary=stationary,
         moving=moving,
-        shaky=(survey.weak | ~convergence.steady(point, trail, box)) & free & ~flat,
-        faded=survey.weak & convergence.has_faded(point, trail) & (abs(reach) > abs(point.x)),
+        unsteady=(survey.weak | ~convergence.steady(point, trail, box)) & free & ~flat,
+        collapsed=collapsed & (abs(reach) > abs(point.x)),
         flat=flat,
         idle=survey.idle,
-        unseen=survey.idle | convergence.loosely_held(point, box, tau),
-        silent=survey.idle & ~(survey.muted | is_root | jnp.asarray(task.unread)),
+        slopeless=survey.idle | convergence.loosely_held(point, box, tau),
+        unexplained=survey.idle & ~(survey.switched_off | is_root | jnp.asarray(task.unread)),
         singular=is_root | singular,
         nullity=survey.flat + jnp.sum(~free, dtype=jnp.int32),
     )
@@ -132,27 +145,27 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
     is_huge = has_grown(x, task.start, epsilon(x) ** -0.5)
     # Noise is no excuse where the fit has made it, by running far out along a weak direction. Nor
     # is rounding, which there can grow until any residuals pass for zero.
-    has_run_out = jnp.any(is_huge & finding.shaky)
+    has_run_out = jnp.any(is_huge & finding.unsteady)
     is_hidden = (finding.gain <= seen.noise) & ~has_run_out
     stationary = finding.stationary & ~(has_run_out & (task.noise(point) > finding.noisiest))
     stationary |= is_hidden
     # Probes that stay nearby cannot clear a parameter that has any influence.
-    higher = seen.higher | (task.calls_out & ~finding.unseen)
-    suspect = finding.moving | finding.shaky | finding.idle
+    higher = seen.higher | (task.calls_out & ~finding.slopeless)
+    suspect = finding.moving | finding.unsteady | finding.idle
 
     # A parameter that changes the cost nowhere is harmless. One that is not held here is stranded
-    # if it changes the cost elsewhere, or is silent, since the probes can miss a narrow peak. So
-    # are those of a flat direction that J can see from elsewhere.
+    # if it changes the cost elsewhere, or is idle for no known reason, since the probes can miss a
+    # narrow peak. So are those of a flat direction that J can see from elsewhere.
     is_held = finding.singular | (seen.outer_wall & seen.inner_wall & ~flat)
     # A step whose gain is lost in noise is noise itself, unless the parameter has been running.
     is_held |= is_hidden & (seen.noise > 0) & ~flat & ~jnp.any(has_grown(x, task.start))
-    stranded = (suspect & higher) | finding.silent | (flat & seen.gains_rank)
+    stranded = (suspect & higher) | finding.unexplained | (flat & seen.gains_rank)
     stranded &= seen.level | ~is_held
     # Far enough out, rounding hides from the probes that a direction was not always flat. It also
     # roughens the cost, and can pass for a wall or a kink that holds a parameter.
     is_walled = seen.outer_wall & (seen.noise == 0)
     # An iterative solver cannot see a weak direction, and only a level probe then shows it.
-    is_loose = flat | finding.faded | (finding.shaky & (seen.noise > 0)) | seen.level
+    is_loose = flat | finding.collapsed | (finding.unsteady & (seen.noise > 0)) | seen.level
     # J is constant in the parameters that enter linearly, so they cannot run away by themselves.
     is_curved = jnp.any((finding.doubtful | seen.level) & ~jnp.asarray(task.linear))
     is_far = is_loose & is_huge & is_curved & ~seen.returns
@@ -172,8 +185,8 @@ def conclude(task: Task, point: Point, finding: Finding, seen: Evidence) -> tupl
 
     # Beside a parameter whose column has all but vanished, the model of the others is rounding.
     # Their own lines tell them apart from it: only its line is level.
-    adrift = stranded & seen.level & ~flat
+    on_plateau = stranded & seen.level & ~flat
     at_fault = jnp.where(jnp.any(stranded), stranded, finding.doubtful | ~jnp.any(finding.doubtful))
-    at_fault = jnp.where(jnp.any(adrift), adrift, at_fault)
+    at_fault = jnp.where(jnp.any(on_plateau), on_plateau, at_fault)
     undetermined = flat | (suspect & ~higher)
     return status, jnp.where(status == Status.CONVERGED, undetermined, at_fault)

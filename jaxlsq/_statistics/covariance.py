@@ -68,12 +68,12 @@ def factorise(
     active = active._replace(free=free_for_errors(problem, result, as_scipy))
     objective = Objective(residuals=(residuals_for_errors(problem, x, as_scipy),), box=box)
     rows, wanted = active.jacobian(problem.constraints, x), jnp.all(jnp.isfinite(x))
-    bend = None
+    curvature = None
     if problem.is_likelihood:
-        objective, bend = problem.objective, _bend_of_constraints(problem, result)
+        objective, curvature = problem.objective, _curvature_of_constraints(problem, result)
     is_same = gram is not None and problem.f_scale is None and not problem.is_likelihood
     sums = Sums(result.cost, result.gradient, gram) if is_same else None
-    inverse = invert_at(objective, x, active.free, rows, bend, wanted, plan.light, sums)
+    inverse = invert_at(objective, x, active.free, rows, curvature, wanted, plan.light, sums)
     # `curve_fit` has nowhere to return the condition number, so it need not wait for that.
     condition = jnp.zeros((), x.dtype) if as_scipy else _condition(inverse)
     return Factorisation(active, inverse, condition, counted_residuals(problem))
@@ -241,7 +241,7 @@ def _with_derivative_of(value: Array, equal: Array) -> Array:
 _with_derivative_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
 
 
-def _bend_of_constraints(problem: Problem, fit: Answer) -> Array:
+def _curvature_of_constraints(problem: Problem, fit: Answer) -> Array:
     """What curved constraints add to the Hessian of the Lagrangian."""
     if not len(fit.multipliers):
         return jnp.zeros((len(fit.x), len(fit.x)), fit.x.dtype)

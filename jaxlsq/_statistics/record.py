@@ -1,7 +1,4 @@
-"""`Statistics`: what a solution holds of its own uncertainty.
-
-Pickles of the first release look for the class in `covariance.py`, which must go on importing it.
-"""
+"""`Statistics`: what a solution holds of its own uncertainty."""
 
 import dataclasses
 from typing import Any

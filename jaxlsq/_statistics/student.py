@@ -5,6 +5,7 @@ import statistics
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import stdtrit
 
 # From here on the series below is good to ten digits. Fewer degrees of freedom are looked up.
 _MANY = 200
@@ -17,9 +18,6 @@ def normal_quantile(level: float) -> float:
 
 def two_sided_quantile(level: float, dof: Array, dtype: jnp.dtype) -> Array:
     """The t for which |T| < t has probability `level`. `dof` is a whole number, at least one."""
-    # Imported here, since it would add noticeably to the package's own import time.
-    from scipy.special import stdtrit
-
     z = normal_quantile(level)
     # Fisher's expansion in 1/dof.
     terms = (

@@ -12,6 +12,8 @@ from jaxlsq._tracing.traits import Trait, is_recognised, primitives_with
 CONTROL_FLOW = primitives_with(Trait.CONTROL_FLOW)
 CALLBACKS = primitives_with(Trait.CALLBACK)
 CALLS = primitives_with(Trait.CALL)
+# The package's own primitive around a solve, which `_compile/schedule.py` defines.
+EACH_FIT = "jaxlsq_each_fit"
 
 
 def jaxpr_of(closed: Any) -> Any:
@@ -51,6 +53,17 @@ def inputs_of(closed: Any, args: Sequence[Any]) -> dict[Any, Any]:
     """The value of each constant and argument of a closed jaxpr."""
     variables = (*jaxpr_of(closed).constvars, *jaxpr_of(closed).invars)
     return dict(zip(variables, (*closed.consts, *args), strict=True))
+
+
+def interpret(
+    closed: Any, args: Sequence[Any], apply: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """Run a closed jaxpr as it stands, with `apply(equation, operands)` for each equation."""
+    values = inputs_of(closed, args)
+    for equation in jaxpr_of(closed).eqns:
+        results = apply(equation, read(values, equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(values, jaxpr_of(closed).outvars)
 
 
 def bind(equation: Any, args: Sequence[Any], **changes: Any) -> list[Any]:

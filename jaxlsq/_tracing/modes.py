@@ -36,14 +36,9 @@ class Modes:
         """For an ODE solver this takes seconds to find, so read it only where it matters."""
         return self._second() if callable(self._second) else self._second
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Modes):
-            return NotImplemented
-        same_first = (self.forward, self.reverse) == (other.forward, other.reverse)
-        return same_first and self.second == other.second
-
-    def __hash__(self) -> int:
-        return hash((self.forward, self.reverse))
+    @property
+    def has_all(self) -> bool:
+        return self.forward and self.reverse and self.second == _FORWARD_OVER_REVERSE
 
 
 def modes_of(function: Function, types: Sequence[Any], count: int) -> Modes:

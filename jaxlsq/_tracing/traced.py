@@ -22,7 +22,7 @@ from jaxlsq._recent import Recent
 from jaxlsq._tracing.columns import UNFUSABLE, count_unfusable, length_of_columns
 from jaxlsq._tracing.fingerprint import CUSTOM_RULES, Fingerprinter
 from jaxlsq._tracing.graph import Graph, inline
-from jaxlsq._tracing.jaxprs import CALLBACKS, jaxpr_of
+from jaxlsq._tracing.jaxprs import CALLBACKS, as_function, jaxpr_of
 from jaxlsq._tracing.masking import evaluate_masked
 from jaxlsq._tracing.modes import Modes, fingerprint_of_rules, modes_of
 from jaxlsq._tracing.parameters import index_out_of_range
@@ -123,7 +123,7 @@ class Traced:
                 return evaluate_masked(
                     program.graph, masks, parameters, operands, program.modes.forward
                 )
-            return jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *parameters, *operands)
+            return as_function(closed)(*parameters, *operands)
 
         given = [*parameters], [*self.operands], [*masks]
         meshes = (kind.sharding.mesh for kind in closed.in_avals)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jaxlsq._inputs.build import build_problem
-from jaxlsq._search.chance import Chance
-from jaxlsq._search.draws import Drawer, Move
+from jaxlsq._search.draws import Move, Sampler
 from jaxlsq._search.settings import Guided, Search
+from jaxlsq._search.uniforms import Uniforms
 
 pytestmark = pytest.mark.oldest
 X = np.linspace(1, 2, 50)
@@ -16,7 +16,7 @@ X = np.linspace(1, 2, 50)
 
 def drawer_of(model, size, x=X, search=None):
     problem = build_problem(model, np.ones(size), (x,))
-    return Drawer(problem, search or Search(), jnp.ones(size))
+    return Sampler(problem, search or Search(), jnp.ones(size))
 
 
 @pytest.mark.parametrize(
@@ -45,9 +45,9 @@ def test_roles(model, roles):
 
 def fresh_draws(model, size, search=None):
     def draw(x):
-        chance = Chance.of(jnp.uint32(0), jnp.int32(0), (size, 200), x.dtype)
+        uniforms = Uniforms.of(jnp.uint32(0), jnp.int32(0), (size, 200), x.dtype)
         move = Move(jnp.ones(size), np.ones(size, bool), *np.array([True, False, False, False]))
-        return drawer_of(model, size, x, search).candidates(move, chance)[0]
+        return drawer_of(model, size, x, search).candidates(move, uniforms)[0]
 
     return jax.jit(draw)
 

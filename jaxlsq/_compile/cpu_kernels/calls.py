@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlsq._arrays import vary_along
 from jaxlsq._compile.effort import IS_TESTED, XLA_VERSION
-from jaxlsq._tracing.jaxprs import jaxpr_of
+from jaxlsq._tracing.jaxprs import as_function, jaxpr_of
 
 # Before this version, XLA removes a barrier before it decides what to fuse.
 _FIRST_WITH_FUSION_BARRIERS = (0, 12)
@@ -55,17 +55,16 @@ def _lower_kernel(context: Any, *operands: Any, body: Any) -> Any:
         inputs = dict(zip(kept, given, strict=True))
         consts = [inputs[i] if i in inputs else _empty(kind) for i, kind in enumerate(kinds)]
         corners = [lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in given]
-        return [*jax.core.eval_jaxpr(jaxpr_of(body), consts), _witness(corners)]
+        return [*jax.core.eval_jaxpr(jaxpr_of(body), consts), _dummy_result(corners)]
 
     types = [kinds[i] for i in kept]
     # One barrier for all would make them all vary alike inside `shard_map`.
     shielded = lambda *given: jax.jit(kernel)(*map(lax.optimization_barrier, given))
     closed = jax.make_jaxpr(shielded)(*types)
     inner = context.replace(avals_in=types, avals_out=closed.out_avals)
-    call = lambda *given: jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *given)
-    *results, witness = mlir.lower_fun(call)(inner, *(operands[i] for i in kept))
+    *results, dummy = mlir.lower_fun(as_function(closed))(inner, *(operands[i] for i in kept))
     if kept:
-        _mark(witness, xla_cpu_small_call="true", inlineable="false")
+        _mark(dummy, xla_cpu_small_call="true", inlineable="false")
     return results
 
 
@@ -73,7 +72,7 @@ def _empty(kind: Any) -> Array:
     return vary_along(kind.manual_axis_type.varying, jnp.zeros(kind.shape, kind.dtype))
 
 
-def _witness(corners: list[Array]) -> Array:
+def _dummy_result(corners: list[Array]) -> Array:
     return sum((jnp.real(corner).astype(jnp.float32) for corner in corners), jnp.float32(0))
 
 

@@ -29,6 +29,7 @@ from jaxlsq._compile.host import calls_host
 from jaxlsq._tracing.jaxprs import (
     CALLS,
     CONTROL_FLOW,
+    EACH_FIT,
     as_function,
     bind,
     inputs_of,
@@ -60,7 +61,7 @@ _ARITHMETIC = frozenset(
 )
 # These move a small window of an array of any size.
 _WINDOWS = frozenset({"dynamic_slice", "dynamic_update_slice"})
-_CALLS = CALLS | {"jaxlsq_each_fit"}
+_CALLS = CALLS | {EACH_FIT}
 
 
 def can_fuse(primitives: frozenset[str] = frozenset()) -> bool:
@@ -142,7 +143,7 @@ class _Fuser:
         return read(values, jaxpr.outvars)
 
     def _flush(self, equations: list[Any], values: dict[Any, Any], jaxpr: Any, end: int) -> None:
-        nested = any(eqn.primitive.name in CONTROL_FLOW | {"jaxlsq_each_fit"} for eqn in equations)
+        nested = any(eqn.primitive.name in CONTROL_FLOW | {EACH_FIT} for eqn in equations)
         if len(equations) < _SHORTEST_RUN and not nested:
             for equation in equations:
                 self._evaluate(equation, values, inside=False)
@@ -194,7 +195,7 @@ class _Fuser:
             values[variable] = stored(result) if stores and variable in self._stored else result
 
     def _is_understood(self, equation: Any) -> bool:
-        if equation.primitive.name == "jaxlsq_each_fit":
+        if equation.primitive.name == EACH_FIT:
             # Fits within a fit are left to their own rule for lowering if there is a `vmap` of
             # them, or will be, as around a function that has no kernels.
             return self._makes_kernels and not equation.params["levels"]

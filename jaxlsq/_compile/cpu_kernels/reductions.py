@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,7 @@ from jaxlsq._arrays import vary_like
 from jaxlsq._compile.cpu_kernels.calls import stored
 from jaxlsq._compile.cpu_kernels.expansions import is_plain_convolution, taps_of
 from jaxlsq._linalg.sums import LONGEST_RUN, reorderable_add
-from jaxlsq._tracing.jaxprs import jaxpr_of, terms_of_product
+from jaxlsq._tracing.jaxprs import as_function, terms_of_product
 
 # From this many elements on, a reduction goes to the library.
 _LIBRARY_SIZE = 4096
@@ -46,9 +45,8 @@ def rewritten(equation: Any, args: list[Any]) -> list[Array] | None:
         left, right = map(jnp.asarray, args)
         return [_product(left, right, params["dimension_numbers"], result.dtype)]
     if name == "reduce" and args[0].size >= _LIBRARY_SIZE:
-        closed, count = params["jaxpr"], len(args) // 2
-        combine = lambda *pairs: jax.core.eval_jaxpr(jaxpr_of(closed), closed.consts, *pairs)
-        return _escorted(args[:count], args[count:], combine, params["dimensions"])
+        combine, count = as_function(params["jaxpr"]), len(args) // 2
+        return _with_dummy_operand(args[:count], args[count:], combine, params["dimensions"])
     if name in _COMBINERS and jnp.issubdtype(result.dtype, jnp.number):
         return [_reduction(name, jnp.asarray(args[0]), params["axes"])]
     return None
@@ -101,10 +99,10 @@ def _reduction(name: str, array: Array, axes: Sequence[int]) -> Array:
     start = np.asarray(neutral, array.dtype)
     if array.size < _LIBRARY_SIZE and math.prod(array.shape[i] for i in axes) <= _LONGEST_UNCUT:
         return lax.reduce(array, start, combine, axes)
-    return _escorted([array], [start], lambda a, b: [combine(a, b)], axes)[0]
+    return _with_dummy_operand([array], [start], lambda a, b: [combine(a, b)], axes)[0]
 
 
-def _escorted(
+def _with_dummy_operand(
     arrays: Sequence[Array], starts: Sequence[Any], combine: Callable[..., Any], axes: Sequence[int]
 ) -> list[Array]:
     """Reduce the arrays along with one of zeros, which LLVM later removes.
@@ -163,7 +161,7 @@ def _in_tiles(left: Array, right: Array) -> Array:
     parts = [a[..., :, None, :] * b[..., None, :, :] for a in lefts for b in rights]
     count = len(parts)
     add = lambda *pairs: list(map(reorderable_add, pairs[:count], pairs[count:]))
-    sums = _escorted(parts, [np.zeros((), left.dtype)] * count, add, (len(batch) + 2,))
+    sums = _with_dummy_operand(parts, [np.zeros((), left.dtype)] * count, add, (len(batch) + 2,))
     down, across = sums[0].shape[-2:]
     tiles = jnp.stack(sums, axis=-1).reshape(*batch, down, across, height, width)
     whole = jnp.swapaxes(tiles, -3, -2).reshape(*batch, down * height, across * width)

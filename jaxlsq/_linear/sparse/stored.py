@@ -14,7 +14,6 @@ from jaxlsq._compile.host import on_host
 from jaxlsq._linalg.iterative import Limits, conjugate_gradients, scattered
 from jaxlsq._linear.sparse import factor
 from jaxlsq._linear.sparse.analysis import analyse
-from jaxlsq._problem.objective import stacked
 from jaxlsq._problem.operators import Operators, Sketch
 from jaxlsq._tracing.pattern import Flow, flow_of
 from jaxlsq._tracing.sources import NotSparse
@@ -50,15 +49,9 @@ class Pattern(NamedTuple):
     iterations: Array  # of conjugate gradients, that take as long as a factorisation
 
 
-def linearised(operators: Operators, x: Array) -> tuple[Array, Function, Function]:
-    """The residuals, and products with J and with its transpose."""
-    value, push = jax.linearize(stacked(operators.objective.residuals).function, x)
-    return value, push, lambda weights: jax.linear_transpose(push, x)(weights)[0]
-
-
 def find_pattern(operators: Operators, x: Array, capacity: int, insist: bool) -> Pattern:
     """Unless the user insists, none is given where conjugate gradients would be quicker."""
-    _, push, pull = linearised(operators, x)
+    _, push, pull = operators.linearised(x)
     flow, indices = flow_of(push, x)
     blank = vary_like(
         x, Pattern(*(jnp.zeros(a.shape, a.dtype) for a in _no_pattern(flow, capacity)))
@@ -140,7 +133,7 @@ class Stored:
 
     def _stored(self, x: Array) -> tuple[Array, Array, Model]:
         """One product for each colour gives the entries, and one more checks them."""
-        value, push, pull = linearised(self.operators, x)
+        value, push, pull = self.operators.linearised(x)
         rows, columns, colours = self.pattern.rows, self.pattern.columns, self.pattern.colours
         own = _read(colours, columns)
 

@@ -21,7 +21,7 @@ from jaxlsq._linear import iterative
 from jaxlsq._linear.interface import Local, Survey
 from jaxlsq._linear.iterative import Direct, Iterative
 from jaxlsq._linear.point import Point
-from jaxlsq._linear.sparse.stored import Model, Stored, find_pattern, floor_of, linearised
+from jaxlsq._linear.sparse.stored import Model, Stored, find_pattern, floor_of
 from jaxlsq._problem.operators import Operators
 
 # The system solved is shifted by this share of the factor's floor, which in double precision is
@@ -143,7 +143,7 @@ def _is_convex(stored: Stored, point: Point, model: Model, free: Array) -> Array
     The right side has the covariance of the matrix factored, so every mode has an equal share.
     """
     x, hessian = point.x, stored.operators.hessian(point.x)
-    value, _, pull = linearised(stored.operators, x)
+    value, _, pull = stored.operators.linearised(x)
     floor = floor_of(x) * positive_or_one(point.diagonal)
     right = pull(vary_like(value, scattered(len(value), x.dtype, 5)))
     right = jnp.where(free, right + jnp.sqrt(floor) * scattered(len(x), x.dtype, 6), 0)

@@ -14,7 +14,7 @@ _PRIMES = [
 ]
 
 
-class Chance(NamedTuple):
+class Uniforms(NamedTuple):
     """Uniform numbers in (0, 1), with a row for each parameter and a column for each candidate."""
 
     size: Array  # spread evenly, from one trial to the next, so that no frequency is passed over
@@ -26,7 +26,7 @@ class Chance(NamedTuple):
     reach: Array
 
     @classmethod
-    def of(cls, seed: Array, trial: Array, shape: tuple[int, int], dtype: Any) -> "Chance":
+    def of(cls, seed: Array, trial: Array, shape: tuple[int, int], dtype: Any) -> "Uniforms":
         # The multiples of an irrational number fill an interval evenly, and the roots of primes
         # do so independently.
         strides = (np.sqrt(_PRIMES[: shape[0]]) % 1 * 2**32).astype(np.uint32)
