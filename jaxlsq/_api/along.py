@@ -11,6 +11,8 @@ from jaxlsq._api.maps import checked_where, fit_map
 from jaxlsq._inputs.conversion import as_numbers
 from jaxlsq._layout import namespace
 
+_BATCH_OPTIONS = ("chunk_size", "devices", "progress", "checkpoint")
+
 
 def fit_along(
     fit: Callable[..., Any], *arrays: Any, dim: Any = -1, where: Any = None, **batch_options: Any
@@ -48,6 +50,11 @@ def fit_along(
         raise TypeError(f"fit must be a function of one position's data, not {fit!r}.")
     if not arrays:
         raise TypeError("fit_along needs at least one array after fit.")
+    if unknown := sorted(batch_options.keys() - _BATCH_OPTIONS):
+        raise TypeError(
+            f"fit_along takes dim, where, {', '.join(_BATCH_OPTIONS)}; got {', '.join(unknown)}. "
+            "The options of the fit itself go inside fit."
+        )
     dims = tuple(dim) if isinstance(dim, tuple | list) else (dim,)
     # Whoever has one of xarray's objects has imported it.
     xarray = sys.modules.get("xarray")

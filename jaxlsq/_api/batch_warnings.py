@@ -8,8 +8,11 @@ import numpy as np
 
 from jaxlsq._arrays import is_traced
 from jaxlsq._batch.arguments import Call, Source, with_keys_of
+from jaxlsq._batch.item import trace_item
+from jaxlsq._compile.deferred import deferring
 from jaxlsq._inputs.messages import warn
-from jaxlsq._inputs.precision import warn_if_rounded
+from jaxlsq._inputs.precision import warn_if_rounded, would_be_rounded
+from jaxlsq._tracing.graph import inline
 
 _WRAPPED = (
     "batch is given integers that reach {value:.3g}, so they overflow {dtype} and wrap around, "
@@ -22,7 +25,7 @@ def warn_of_values(call: Call) -> None:
     if not call.count or jax.export.is_symbolic_dim(call.count):
         return
     extremes = {0} if any(map(_is_shared_integer, call.unmapped.values())) else set()
-    for source in call.sources.values():
+    for number, source in enumerate(call.sources.values()):
         given, taken = source.array.dtype, source.item.dtype
         if is_traced(source.array) or not source.item.size:
             continue
@@ -35,6 +38,9 @@ def warn_of_values(call: Call) -> None:
                 warn(_WRAPPED.format(value=lost[0], dtype=taken))
                 return
             extremes.update(ends.values())
+            stamps = [np.array(rows[place], float) for place in ends.values()]
+            if would_be_rounded(stamps) and _is_made_float(call, number):
+                warn_if_rounded(stamps)
         elif taken == np.float32 and given.itemsize > taken.itemsize and source.item.ndim:
             rows = source.as_given()
             warn_if_rounded([np.array(rows[place], float) for place in {0, _narrowest(rows)}])
@@ -51,6 +57,14 @@ def _is_integer(dtype: object) -> bool:
 def _is_shared_integer(leaf: object) -> bool:
     """A shared NumPy array reaches the function as it is, and so has been checked."""
     return isinstance(leaf, jax.Array) and _is_integer(leaf.dtype)
+
+
+def _is_made_float(call: Call, number: int) -> bool:
+    """Whether that source becomes floats before any fit sees it, as `curve_fit`'s `xdata` does."""
+    with deferring(True):
+        work = trace_item(call).computation
+    readers = (op for op in inline(work.closed).ops if op.inputs == (work.shared + number,))
+    return any(op.result_types[0].dtype == np.float32 for op in readers)
 
 
 def _narrowest(rows: np.ndarray) -> int:

@@ -16,6 +16,7 @@ from jaxlsq._api.fit import least_squares, prepare
 from jaxlsq._api.run import run
 from jaxlsq._arrays import epsilon, finished, is_traced, own_arithmetic
 from jaxlsq._compile.remembered import jit_per_model
+from jaxlsq._inputs.bounds import Sides
 from jaxlsq._inputs.build import build_problem
 from jaxlsq._inputs.derived import with_derived_parameter
 from jaxlsq._inputs.inference import check_level
@@ -61,8 +62,8 @@ def contour(
         [2.45, 4.9]
 
     Args:
-        fun: The function that was fitted. One that returns a single number is taken for a negative
-            log-likelihood, as `minimize` takes it.
+        fun: The function that was fitted; for a ready-made model, its residuals. One that returns
+            a single number is taken for a negative log-likelihood, as `minimize` takes it.
         solution: One fit. Use `jax.vmap` for a batch.
         pair: The two parameters, by name or by index among the flattened parameters.
         args: Further arguments of `fun`, as in the fit.
@@ -139,6 +140,7 @@ def _read(
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"The options must be those of the fit, which has no {', '.join(unknown)}.")
     options = {name: value for name, value in options.items() if name not in _IGNORED}
+    options["bounds"] = bounds_of_fit(solution, options)
     is_scalar = options.pop("scalar", None)
     if "counts" in options:
         options["counts"], fun = counts_and_model(options["counts"], fun)
@@ -156,6 +158,11 @@ def _read(
             "with a dense linear_solver, or use band."
         )
     return problem, control, settings
+
+
+def bounds_of_fit(solution: Solution, options: dict[str, Any]) -> Any:
+    """A ready-made model has bounds that the user never gave, so its solution holds them."""
+    return options.get("bounds") if solution._bounds is None else Sides(*solution._bounds)
 
 
 class _Start(NamedTuple):
@@ -179,8 +186,9 @@ def _start(
     if not is_traced(differs) and differs:
         raise ValueError(
             f"These arguments give a least cost of {float(again.cost):.8g}, but the solution's is "
-            f"{float(solution.cost):.8g}. Pass the fit's own args and keywords, such as sigma, "
-            "mask, bounds, fixed, loss, priors and counts."
+            f"{float(solution.cost):.8g}. Pass the function that was fitted (the residuals, or for "
+            "counts the model) with the fit's own args and keywords, such as sigma, mask, bounds, "
+            "fixed, loss, priors and counts."
         )
     return start
 

@@ -110,7 +110,10 @@ def _lined_up(arrays: Sequence[Any], where: Any, cube: Any, dims: tuple[Hashable
     given = [named(a, f"arrays[{i}]", dims, others, cube.dims) for i, a in enumerate(arrays)]
     given.append(named(where, "where", others))
     if set(given[-1].dims) & set(dims):
-        raise ValueError(f"where chooses whole fits, so cannot vary along {dims}. Use mask=.")
+        raise ValueError(
+            f"where chooses whole fits, so it cannot vary along the fitted axes, {dims}. Name "
+            "the right ones with dim=, or leave out samples within a fit by its mask=."
+        )
     _, *aligned = xarray.align(cube, *given, join="inner", copy=False)
     for old, new in zip(given, aligned, strict=True):
         if differing := [dim for dim in old.dims if old.sizes[dim] != new.sizes[dim]]:

@@ -43,22 +43,20 @@ def without_wide_integers(array: Any) -> Any:
     return array.astype(float) if is_wide and working_dtype([]) == np.float32 else array
 
 
+def would_be_rounded(tree: Any) -> bool:
+    """Whether it holds float64 data, such as time stamps, that lose their meaning in float32."""
+    is_wide = lambda leaf: isinstance(leaf, np.ndarray) and leaf.dtype == np.float64
+    leaves = jax.tree.leaves(tree) if working_dtype([]) == np.float32 else []
+    return any(_is_ruined(np.asarray(leaf)) for leaf in leaves if is_wide(leaf))
+
+
 def warn_if_rounded(tree: Any) -> None:
-    """Warn of float64 data, such as time stamps, that lose their meaning in float32."""
-    if working_dtype([]) == np.float64:
-        return
-    for leaf in jax.tree.leaves(tree):
-        if (
-            isinstance(leaf, np.ndarray)
-            and leaf.dtype == np.float64
-            and _is_ruined(np.asarray(leaf))
-        ):
-            warn(
-                "Data are being rounded to float32, which cannot tell their values apart, "
-                "because JAX's 64-bit mode is off. Call jax.config.update('jax_enable_x64', True) "
-                "at start-up, or subtract an offset and rescale the data."
-            )
-            return
+    if would_be_rounded(tree):
+        warn(
+            "Data are being rounded to float32, which cannot tell their values apart, because "
+            "JAX's 64-bit mode is off. Call jax.config.update('jax_enable_x64', True) at start-up, "
+            "or subtract an offset and rescale the data."
+        )
 
 
 def captured_by(function: Any) -> list[Any]:

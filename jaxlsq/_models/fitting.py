@@ -1,9 +1,11 @@
 """A model's fit as a call of `least_squares` or `fit_counts`: its start, bounds and search."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlsq._api.counts import fit_counts
@@ -72,6 +74,7 @@ def fit_model(
         solution = fit_counts(model, x0, y, (x,), **keywords)
     else:
         solution = least_squares(lambda p, x, y: _misfit(model(p, x), y), x0, (x, y), **keywords)
+    solution = dataclasses.replace(solution, _bounds=_with_settings_held(sides, x0, is_setting))
     keys = tuple((part.name, part._sorted_by) for part in parts if part.count > 1)
     if not keys or options.get("eq") is not None or options.get("ineq") is not None:
         return solution
@@ -89,6 +92,13 @@ def _sides(parameters: list[Parameter], bounds: Any, layout: Layout, dtype: np.d
         lower = xp.where(is_setting, lower, xp.maximum(lower, box.lower))
         upper = xp.where(is_setting, upper, xp.minimum(upper, box.upper))
     return Sides(layout.unflatten(lower), layout.unflatten(upper))
+
+
+def _with_settings_held(sides: Sides, x0: Any, is_setting: np.ndarray) -> tuple[Any, Any]:
+    """Bounds under which a later fit, such as that of a contour, is the same as this one."""
+    held = Layout.of(x0).unflatten(is_setting)
+    pinned = lambda flag, start, side: jnp.asarray(start if flag.any() else side)
+    return jax.tree.map(pinned, held, x0, sides.lb), jax.tree.map(pinned, held, x0, sides.ub)
 
 
 def _search(options: dict[str, Any], is_given: np.ndarray, is_whole: bool) -> Search | None:

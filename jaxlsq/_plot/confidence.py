@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxlsq._api.confidence import contour
+from jaxlsq._api.confidence import bounds_of_fit, contour
 from jaxlsq._inputs.bounds import box_of
 from jaxlsq._inputs.names import choose_parameters
 from jaxlsq._layout import Layout
@@ -50,7 +50,7 @@ def draw_confidence(
     indices = choose_parameters(pair, names, 2, "pair")
     levels = np.atleast_1d(levels).tolist()
     curves = [contour(fun, solution, indices, args, level=level, **options) for level in levels]
-    bounds = options.get("bounds")
+    bounds = bounds_of_fit(solution, options)
     box = None if bounds is None else box_of(bounds, layout, solution.cost.dtype, True)
 
     ax = axes_or_new(ax)

@@ -85,6 +85,8 @@ class Solution:
     _could_search: Array | None = dataclasses.field(default=None, repr=False)
     # Shaped like `x`, it flags the parameters at fault or, after a success, those not determined.
     _named: Any = dataclasses.field(default=None, repr=False)
+    # The lower and upper bounds of a ready-made model's fit, which adds its own to the user's.
+    _bounds: tuple[Any, Any] | None = dataclasses.field(default=None, repr=False)
 
     # With an index, and without this, Python and NumPy would take a solution for a sequence.
     __iter__ = None

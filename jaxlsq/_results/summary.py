@@ -85,8 +85,8 @@ def summarize(solutions: Solution, truth: Any = None, *, level: float = 0.95) ->
     """The bias, spread and coverage of a batch of fits, and the count of each status.
 
     Args:
-        solutions: From `monte_carlo`, `batch`, `fit_along` or `jax.vmap`. Coverage needs
-            `intervals` or `statistics=True`.
+        solutions: From `monte_carlo`, `batch`, `jax.vmap`, or `fit_along` on plain arrays. Coverage
+            needs `intervals` or `statistics=True`.
         truth: The true parameters, shaped like one fit's `x`, or like `solutions.x` where each fit
             has its own.
         level: The confidence level of `x ± t · stderr`, with Student's t for that fit's degrees

@@ -87,16 +87,18 @@ def without_gaps(
     points are taken out, as SciPy takes them, unless the model needs their number unchanged.
     """
     data = xdata, x, y, sigma, mask
-    is_known = isinstance(x, np.ndarray) and not is_traced((start, data))
-    if not is_known or x.dtype.kind != "f" or x.shape[-1:] != y.shape or not np.isnan(x).any():
+    is_known = isinstance(x, np.ndarray) and x.dtype.kind == "f"
+    if not is_known or x.shape[-1:] != y.shape or not np.isnan(x).any():
         return data
-    kept = ~(np.isnan(x).reshape(-1, len(y)).any(axis=0) | np.isnan(y))
+    # The gaps in a traced y are not known yet, and stay masked.
+    kept = ~(np.isnan(x).reshape(-1, len(y)).any(axis=0) | (not is_traced(y) and np.isnan(y)))
     fewer = xdata[kept] if hasattr(xdata, "to_numpy") else x[..., kept]
+    point = np.ones(len(start)) if is_traced(start) else np.asarray(start, float)
     try:
-        shape = original_of(f, forms_of(fewer, x[..., kept]), np.asarray(start, float)).shape
+        shape = original_of(f, forms_of(fewer, x[..., kept]), point).shape
     except (ValueError, IndexError):
         return data
-    if shape != y[kept].shape or np.shape(sigma) not in ((), y.shape, 2 * y.shape):
+    if shape != (kept.sum(),) or np.shape(sigma) not in ((), y.shape, 2 * y.shape):
         return data
     sigma = sigma[np.ix_(*[kept] * sigma.ndim)] if np.ndim(sigma) else sigma
     return fewer, x[..., kept], y[kept], sigma, mask[kept]

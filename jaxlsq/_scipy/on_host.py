@@ -52,7 +52,8 @@ class Host:
         Its value has the shape of `like`, and is complex if that is.
         """
         is_complex = like.dtype.kind == "c"
-        method = functools.partial(self._question, shape=like.shape, is_complex=is_complex)
+        asking = self._question("_evaluated", shape=like.shape, is_complex=is_complex)
+        asking = asking._replace(moves_x=moves_x)
 
         def call(x: Any, *params: Array) -> Array:
             point, sides, rest = jnp.stack(params), [lower, upper], self._traced_leaves(x)
@@ -60,8 +61,7 @@ class Host:
                 point, rest = jnp.concatenate([point, x.ravel()]), []
                 pairs = zip(sides, (-np.inf, np.inf), strict=True)
                 sides = [jnp.concatenate([side, jnp.full(x.size, end)]) for side, end in pairs]
-            questions = (method(name, moves_x=moves_x) for name in ("_value", "_linearised"))
-            parts = _evaluate(*questions, point, [self._number, *sides, *rest])
+            parts = _evaluate(asking, point, [self._number, *sides, *rest])
             return lax.complex(parts[..., 0], parts[..., 1]) if is_complex else parts[..., 0]
 
         return call
@@ -118,17 +118,25 @@ class Host:
         # A real model turns complex, as (-1.0) ** 0.5 does, where it leaves its domain.
         return np.where(value.imag == 0, value.real, np.nan)[..., None]
 
-    def _value(self, question: "_Question", point: Any, _: Any, __: Any, *traced: Any) -> Any:
-        return [self._at(question, _widened(point), traced)] if np.isfinite(point).all() else None
-
-    def _linearised(
+    def _evaluated(
         self, question: "_Question", point: Any, lower: Any, upper: Any, *traced: Any
     ) -> Any:
         if not np.isfinite(point).all():
             return None
-        function = lambda point: self._at(question, point, traced)
         point, lower, upper = map(_widened, (point, lower, upper))
+
+        def function(point: np.ndarray) -> np.ndarray:
+            try:
+                return self._at(question, point, traced)
+            except Exception:
+                # SciPy stays strictly inside the bounds, so a model may refuse a point on one.
+                if np.array_equal(inside := _strictly_inside(point, lower, upper), point):
+                    raise
+                return self._at(question, inside, traced)
+
         value = function(point)
+        if not question.with_jacobian:
+            return [value]
         return value, differences.jacobian(function, point, value, lower, upper)
 
     def _differs(self, _: "_Question", *arrays: np.ndarray) -> Any:
@@ -155,6 +163,7 @@ class _Question(NamedTuple):
     shape: tuple[int, ...] = ()
     is_complex: bool = False
     moves_x: bool = False
+    with_jacobian: bool = False
 
     def callback(self, types: Sequence[Any]) -> Callable[..., Sequence[Any]]:
         def reply(number: np.ndarray, *arrays: np.ndarray) -> Sequence[Any]:
@@ -165,6 +174,12 @@ class _Question(NamedTuple):
         return reply
 
 
+def _strictly_inside(point: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """A parameter on a bound moves to the next number, or from zero to the least normal one."""
+    step = np.where(lower < upper, np.maximum(np.abs(np.spacing(point)), np.finfo(float).tiny), 0)
+    return point + step * (point == lower) - step * (point == upper)
+
+
 def _widened(array: np.ndarray) -> np.ndarray:
     return np.array(array, float if array.dtype.kind == "f" else array.dtype)
 
@@ -173,19 +188,19 @@ def _widened(array: np.ndarray) -> np.ndarray:
 @functools.partial(jax.jit, static_argnums=0)
 def _ask(question: _Question, point: Array, data: list[Array]) -> list[Array]:
     shape = (*question.shape, 1 + question.is_complex)
-    shapes = [shape, (len(point), *shape)][: 1 if question.method == "_value" else 2]
+    shapes = [shape, (len(point), *shape)][: 1 + question.with_jacobian]
     types = [(shape, point.dtype) for shape in shapes]
     return call_back(data[0], point, *data[1:], function=question.callback(types), types=types)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _evaluate(value: _Question, linearised: _Question, point: Array, data: list[Array]) -> Array:
-    return _ask(value, point, data)[0]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _evaluate(question: _Question, point: Array, data: list[Array]) -> Array:
+    return _ask(question, point, data)[0]
 
 
 @_evaluate.defjvp
-def _evaluate_jvp(_: _Question, linearised: _Question, primals: Any, tangents: Any) -> Any:
-    value, rows = _ask(linearised, *primals)
+def _evaluate_jvp(question: _Question, primals: Any, tangents: Any) -> Any:
+    value, rows = _ask(question._replace(with_jacobian=True), *primals)
     return value, jnp.tensordot(tangents[0], rows, 1, precision="highest")
 
 

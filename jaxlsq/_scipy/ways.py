@@ -25,6 +25,7 @@ from jaxlsq._scipy.as_scipy import weighted_residuals
 from jaxlsq._scipy.curve_model import Curve
 from jaxlsq._scipy.on_host import Host
 from jaxlsq._scipy.original import Original, agree, is_changed_by_mode, original_of
+from jaxlsq._scipy.state import leaving_no_tracers
 from jaxlsq._tracing.jaxprs import jaxpr_of
 
 _LIBRARIES = ("jax", "jaxlsq", "numpy", "pandas", "scipy")
@@ -125,7 +126,7 @@ class Ways:
 
     def _candidates(self) -> Iterator[tuple[Way, bool]]:
         """Each way to try, and whether it passes the model the original's own `xdata`."""
-        f, curve = self._f, self._curve
+        f, curve = leaving_no_tracers(self._f), self._curve
         is_array = lambda leaf: type(leaf) in (np.ndarray, float) or isinstance(leaf, jax.Array)
         is_plain = len(self._forms) == 1 and all(map(is_array, jax.tree.leaves(self._forms[0])))
         yield Way("jax", f, True), is_plain

@@ -1,4 +1,4 @@
-"""What each of JAX's primitives is. Every analysis reads this one table."""
+"""What each of JAX's primitives is. An analysis may add rules for single names."""
 
 import enum
 from typing import Any

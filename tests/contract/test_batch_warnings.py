@@ -52,6 +52,13 @@ def test_one_item_gets_the_warning_of_a_plain_call(rows, model, words):
     jaxlsq.batch(lambda t: cost(t, model), 1)(np.delete(rows, [37], axis=0).T)
 
 
+def test_integer_time_stamps_that_are_made_floats_before_the_fit():
+    stamps = with_one(1_700_000_000 + TIMES[0], "i8")
+    jaxlsq.batch(lambda t: cost(t, lambda t: t - t[0]))(stamps)
+    with pytest.warns(UserWarning, match="rounded to float32"):
+        jaxlsq.batch(lambda t: cost(t.astype(float), lambda t: t - t[0]))(jnp.asarray(stamps))
+
+
 def test_tables_memory_maps_shared_arrays_and_jit(tmp_path):
     stamps = with_one(1.7e9 + TIMES[0], "f8")
     np.save(tmp_path / "stamps.npy", stamps)

@@ -124,6 +124,7 @@ def test_other_results_become_variables_too():
         ((CUBE, CUBE[:2]), {}, "shaped like the cube"),
         ((CUBE,), {"where": WHERE.T}, "where must be shaped like the map"),
         ((CUBE,), {"where": SLOPES}, "booleans"),
+        ((CUBE,), {"axis": 1}, "fit_along takes dim"),
         ((LABELLED,), {"dim": "time"}, "dim must choose"),
         ((LABELLED,), {"where": LABELLED > 0}, "whole fits"),
         ((LABELLED, LABELLED.t[1:]), {}, "different labels along 't'"),

@@ -174,6 +174,25 @@ def test_a_polynomial_in_time_stamps():
 
 
 @pytest.mark.collection
+def test_a_contour_keeps_the_origin_and_the_bounds_of_its_model():
+    x, model = 1500 + X, models.PseudoVoigt() + Polynomial(1)
+    y = lineshapes.pvoigt(X, 3, 4, 0.7, 0.01) + 0.4 + 0.01 * X + NOISE
+    line = {"area": 3, "center": 1504, "gamma": 0.7, "fraction": 0.1}
+    start = {"pseudo_voigt": line, "polynomial": {"c0": 0, "c1": 0, "origin": 1500}}
+    solution = model.fit(x, y, start, sigma=0.02, absolute_sigma=True)
+    pair = "pseudo_voigt.fraction", "polynomial.c0"
+    points = jaxlsq.contour(lambda p: model(p, x) - y, solution, pair, points=8, sigma=0.02)
+
+    def rise(fraction, c0):
+        fun = lambda p: (lineshapes.pvoigt(X, *p[:3], fraction) + c0 + p[3] * X - y) / 0.02
+        return scipy.optimize.least_squares(fun, [3, 4, 0.7, 0]).cost - solution.cost
+
+    inside = np.asarray(points)[points[:, 0] > 0]
+    assert points[:, 0].min() == 0 and len(inside) > 3
+    assert_allclose([rise(*point) for point in inside], -np.log(0.05), rtol=1e-3)
+
+
+@pytest.mark.collection
 def test_counts():
     counts = np.random.default_rng(1).poisson(9 * np.exp(-0.6 * X))
     start = {"exponential": {"amplitude": 5, "rate": 1}}

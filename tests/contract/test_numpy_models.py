@@ -141,8 +141,49 @@ def test_an_unused_parameter_on_the_host_warns():
 
 
 def test_nan_in_xdata_is_kept_from_the_model():
-    x = np.append(X, np.nan)
-    assert beside_scipy(by_ode, x, np.append(decay(X, *P) + NOISE, 0), nan_policy="omit") == "host"
+    x, y = np.append(X, np.nan), np.append(decay(X, *P) + NOISE, 0)
+    assert beside_scipy(by_ode, x, y, nan_policy="omit") == "host"
+    fit = lambda y, by=curve_fit: by(by_ode, x, y, START, nan_policy="omit")[0]
+    assert_allclose(jax.vmap(fit)(y[None])[0], fit(y, scipy.optimize.curve_fit), rtol=1e-5)
+
+
+@pytest.mark.parametrize("start", [[5, 5], None])
+@pytest.mark.collection
+def test_a_model_need_not_take_a_point_on_a_bound(start):
+    model = lambda x, a, life: a * np.exp(-x / life) + math.log(a)
+    popt, _ = curve_fit(model, X, model(X, 0.3, 0.1), start, bounds=(0, 10))
+    assert_allclose(popt, [0.3, 0.1], rtol=1e-6)
+
+
+class Cached:
+    def __init__(self):
+        self.rate, self.work = None, {"shape": np.zeros(40), "rates": []}
+
+    def __call__(self, x, a, b):
+        last, self.rate = self.rate, b
+        self.work["rates"].append(b)
+        if last != b:
+            self.work["shape"] = np.exp(-b * x)
+        return a * self.work["shape"]
+
+
+def with_last_value():
+    last = np.zeros(40)
+
+    def model(x, a, b):
+        nonlocal last
+        last = 0 * last + a * np.exp(-b * x)
+        return np.array(last.tolist())
+
+    return model
+
+
+@pytest.mark.parametrize("make", [Cached, with_last_value])
+def test_a_model_that_keeps_state_is_left_with_numbers(make):
+    model = make()
+    assert beside_scipy(model) == "host"
+    assert type(model(X, *P)) is np.ndarray
+    assert all(isinstance(rate, float) for rate in getattr(model, "work", {}).get("rates", ()))
 
 
 @pytest.mark.parametrize("limit", [0, 1.6], ids=["at the start", "on the way"])
