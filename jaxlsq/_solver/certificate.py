@@ -5,6 +5,8 @@ straight to saddles. The pass that rules them out also yields a step that square
 descent can stop with half of the digits. Most fits take one pass here, and no other examination.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +18,7 @@ from jaxlsq._linear.point import Point
 from jaxlsq._solver import convergence
 from jaxlsq._solver.descent import gain_ratio
 from jaxlsq._solver.run import Run, Trial, material, moved, reported
+from jaxlsq._solver.second_order import SecondOrder
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.task import Task
 
@@ -31,14 +34,14 @@ def has_certificate(task: Task) -> bool:
     )
 
 
-def certify(task: Task, run: Run, second: Array | None) -> tuple[Run, Array | None]:
+def certify(task: Task, run: Run, second: SecondOrder | None) -> tuple[Run, SecondOrder | None]:
     """Take a run that is `CERTIFYING` on to `CONVERGED` or to `SURVEYING`.
 
-    `second` is replaced by Σ Fᵢ∇²Fᵢ at the run's point, which a survey needs.
+    `second` is brought up to the run's point, for a survey.
     """
     box = task.objective.box
 
-    def advance(state: tuple[Run, Array | None, Array]) -> tuple[Run, Array | None, Array]:
+    def advance(state: tuple[Run, Any, Array]) -> tuple[Run, Any, Array]:
         before, second, last_decrement = state
         old, predicted = before.point, before.trial.predicted
         point, hessian, rest = expansion(task.objective, before.trial.x, exact=True)
@@ -54,10 +57,12 @@ def certify(task: Task, run: Run, second: Array | None) -> tuple[Run, Array | No
         accepted |= is_same & point.usable
         run = moved(task, before, point, accepted)
         run = reported(task, before, run, jnp.zeros_like(decrement))
+        if second is not None:
+            second = choose(accepted | is_same, second.then(rest, point.diagonal), second)
 
         # The solve has then kept half of its digits.
         is_regular = accepted & (pivot > epsilon(pivot) ** 0.5)
-        is_minimum, is_doubtful = _read(task, run, hessian, step, decrement, pivot)
+        is_minimum, is_doubtful = _read(task, run, second, hessian, step, decrement, pivot)
         is_regular &= ~(is_minimum & is_doubtful)
         goes_on = is_regular & (decrement < _CONTRACTION * last_decrement)
         goes_on &= run.iterations < task.control.max_iterations
@@ -70,8 +75,6 @@ def certify(task: Task, run: Run, second: Array | None) -> tuple[Run, Array | No
         status = first_match(cases, Phase.SURVEYING)
         onward = Trial.at(move(box, point.x, step), decrement / 2)
         trial = choose(accepted & (status != Phase.SURVEYING), onward, Trial.at(run.point.x))
-        if second is not None and rest is not None:
-            second = jnp.where(accepted | is_same, rest, second)
         last_decrement = jnp.where(accepted, decrement, last_decrement)
         return run._replace(status=status, trial=trial), second, last_decrement
 
@@ -80,7 +83,7 @@ def certify(task: Task, run: Run, second: Array | None) -> tuple[Run, Array | No
 
 
 def _read(
-    task: Task, run: Run, hessian: Array, step: Array, decrement: Array, pivot: Array
+    task: Task, run: Run, second: Any, hessian: Array, step: Array, decrement: Array, pivot: Array
 ) -> tuple[Array, Array]:
     """Whether Newton's step has nothing left to do, and whether a bound may hide a saddle."""
     point: Point = run.point
@@ -89,8 +92,9 @@ def _read(
     # A little off the floor of a flat valley the Hessian is regular, but only by as much as the
     # step would change it.
     change = jnp.minimum(tau, _CONTRACTION * pivot)
-    is_minimum &= jnp.all(convergence.settled(point, run.trail, step, change))
-    is_minimum &= jnp.all(convergence.steady(point, run.trail, box))
+    is_held = convergence.settled(point, run.trail, step, change)
+    is_held &= convergence.steady(point, run.trail, box)
+    is_minimum &= jnp.all(is_held | (second is not None and second.holds))
     if box is None:
         return is_minimum, jnp.array(False)
     # The step may have met a bound that the gradient, after it, pulls away from.

@@ -17,6 +17,7 @@ from jaxlsq._solver import convergence
 from jaxlsq._solver.descent import LONG_DESCENT, PATIENCE, Orders
 from jaxlsq._solver.probes import Line, Sweep
 from jaxlsq._solver.run import Run, Trial, begin, material
+from jaxlsq._solver.second_order import SecondOrder
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.task import Task
 from jaxlsq._solver.verdict import Finding, conclude, read_survey
@@ -64,17 +65,19 @@ def orders_for(task: Task, run: Run, state: Examination) -> Orders:
 
 
 def after_survey(
-    task: Task, run: Run, state: Examination, second: Array | None
+    task: Task, run: Run, state: Examination, second: SecondOrder | None
 ) -> tuple[Run, Examination]:
     """Read a run whose point has just been evaluated in full."""
     point, box = run.point, task.objective.box
-    survey = task.system.survey(point, run.model, run.step, second)
+    survey = task.system.survey(point, run.model, run.step, second and second.matrix)
     if run.kinks is not None:
         # On a kink Newton's step means nothing. It is the stiffened model that must be spent.
         least = task.control.tol * jnp.abs(point.cost) + task.noise(point)
         still = survey._replace(step=0 * point.x, decrement=0 * least, weak=survey.weak | True)
         survey = choose(run.kinks.met & (run.trial.predicted <= least), still, survey)
     finding = read_survey(task, point, run.trail, survey)
+    if second is not None:
+        finding = finding._replace(singular=finding.singular | second.holds)
     is_regular = (
         finding.arrived & ~survey.negative & (survey.flat == 0) & ~jnp.any(finding.doubtful)
     )

@@ -15,6 +15,7 @@ from jaxlsq._solver.descent import Orders, descend
 from jaxlsq._solver.examination import Examination
 from jaxlsq._solver.history import History
 from jaxlsq._solver.run import Run, Trial, begin
+from jaxlsq._solver.second_order import SecondOrder
 from jaxlsq._solver.status import Phase, Status
 from jaxlsq._solver.task import Task
 from jaxlsq._solver.verdict import TOLERABLE_DOUBT
@@ -36,7 +37,7 @@ class Minimum(NamedTuple):
 class _Round(NamedTuple):
     run: Run
     examination: Examination | None
-    second: Array | None  # as for `certify`
+    second: SecondOrder | None
     going: Array
 
 
@@ -94,7 +95,7 @@ def _in_rounds(task: Task, wanted: Array | bool, enough: Array | None) -> Minimu
     if task.strategy.optimiser is not None:
         run = optimiser.optimise(task, run, wanted)
     keeps_second = has_certificate(task) and task.objective.is_least_squares and not task.light
-    second = jnp.zeros((len(x), len(x)), x.dtype) if keeps_second else None
+    second = SecondOrder.none(x) if keeps_second else None
     start = _Round(run, None if task.light else Examination.none(run), second, jnp.asarray(wanted))
     run, examined, *_ = while_loop(lambda state: state.going, go_round, start)
     status = first_match([(~jnp.asarray(wanted), Status.STALLED)], run.status)

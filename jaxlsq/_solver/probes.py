@@ -120,7 +120,10 @@ class Sweep(NamedTuple):
         # A later probe is further out, and more likely on a plateau, so it must gain twice as much
         # or halve the cost. The margin is a worst case, and a false alarm costs only a few steps.
         is_lowest = -rise > 2 * (point.cost - self.lowest_cost) + margin / 2
-        is_lowest |= probe.usable & (0 <= probe.cost) & (probe.cost < self.lowest_cost / 2 - margin)
+        # Halving is judged by the probe's rounding alone. The point's may be all of its cost, if
+        # it has run far out along a flat direction.
+        most = probe.cost + rounding + noise
+        is_lowest |= probe.usable & (0 <= probe.cost) & (most < self.lowest_cost / 2)
         # Where there is noise, a probe whose slopes do not settle may have met far more of it.
         is_lowest &= ~is_sample & (is_settled | (-rise > 10 * noise))
 

@@ -72,6 +72,32 @@ def test_a_width_that_is_best_at_zero(divides_first):
         assert cost <= best.cost * (1 + 1e-4)
 
 
+def test_a_parameter_that_enters_as_its_square_may_be_best_at_zero():
+    """A ringing that may be critically damped, where the formula is 0/0 and its slopes noise."""
+    t = np.linspace(0, 8, 20)
+    model = lambda p, xp: p[0] * xp.exp(-p[1] * t) * xp.sin(p[2] * t) / p[2]
+    ys = model([3, 0.8, 0.02], np) + 0.02 * np.random.default_rng(0).normal(size=(100, 20))
+    fits = fit_each(model, np.ones(3), ys)
+    # In a few, one step leaps from too far off into the noise, and no curvature is seen to last.
+    assert np.sum(abs(fits.x[:, 2]) < 1e-5) > 30 and fits.success.mean() >= 0.93
+    by_square = lambda p: p[0] * np.exp(-p[1] * t) * t * np.sinc(p[2] ** 0.5 * t / np.pi)
+    for y, cost in zip(ys, fits.cost, strict=True):
+        fun = lambda p, y=y: by_square(p) - y
+        best = scipy.optimize.least_squares(fun, [3, 0.8, 0.01], bounds=(0, 9), gtol=1e-14)
+        assert cost == pytest.approx(best.cost, rel=1e-6)
+
+
+def test_rounding_that_the_fit_has_made_is_no_root():
+    """A cubic in calendar years. From ones, float32 runs far out along a flat direction."""
+    u = np.linspace(0, 1, 40)
+    ys = 3 + 6 * u - 3.6 * u**2 + 0.05 * np.random.default_rng(0).normal(size=(20, 40))
+    t = (2000 + 20 * u).astype("f4")
+    model = lambda p, xp: p[0] + p[1] * t + p[2] * t**2 + p[3] * t**3
+    fits = fit_each(model, np.ones(4, "f4"), ys.astype("f4"))
+    least = np.polyfit(u, ys.T, 3, full=True)[1] / 2
+    assert np.all(fits.cost < 1.5 * least)
+
+
 def test_a_redundant_product_converges_whatever_the_noise():
     t = np.linspace(0, 4, 50)
     ys = 3 * np.exp(-1.3 * t) + 0.5 + 0.02 * np.random.default_rng(0).normal(size=(300, 50))
