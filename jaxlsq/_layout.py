@@ -93,5 +93,5 @@ class Layout:
             start += size * (1 + is_complex)
         return leaves
 
-    def unflatten(self, vector: Array) -> Any:
+    def unflatten(self, vector: Any) -> Any:
         return jax.tree.unflatten(self.structure, self.leaves(vector))
