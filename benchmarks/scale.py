@@ -112,7 +112,7 @@ def trials(shrink):
 
 
 def stragglers(shrink):
-    """1% of the fits take about 50 times the iterations. Target: at most 1.5 times the time."""
+    """1% of the fits take many times the iterations. Target: at most 1.5 times the time."""
     even, uneven, longer, success = in_new_process(measure_stragglers, shrink)
     print(
         f"even {even:.3f} s, uneven {uneven:.3f} s: {uneven / even:.2f} times, with the slow fits "
