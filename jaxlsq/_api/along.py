@@ -1,17 +1,19 @@
 """`fit_along`."""
 
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxlsq._api.batch import batch
 from jaxlsq._api.labelled import fit_labelled
 from jaxlsq._api.maps import checked_where, fit_map
 from jaxlsq._inputs.conversion import as_numbers
 from jaxlsq._layout import namespace
 
-_BATCH_OPTIONS = ("chunk_size", "devices", "progress", "checkpoint")
+_BATCH_OPTIONS = tuple(inspect.getfullargspec(batch).kwonlyargs)
 
 
 def fit_along(

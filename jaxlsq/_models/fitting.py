@@ -74,7 +74,8 @@ def fit_model(
         solution = fit_counts(model, x0, y, (x,), **keywords)
     else:
         solution = least_squares(lambda p, x, y: _misfit(model(p, x), y), x0, (x, y), **keywords)
-    solution = dataclasses.replace(solution, _bounds=_with_settings_held(sides, x0, is_setting))
+    bounds = _with_settings_held(sides, x0, layout.unflatten(is_setting))
+    solution = dataclasses.replace(solution, _bounds=bounds)
     keys = tuple((part.name, part._sorted_by) for part in parts if part.count > 1)
     if not keys or options.get("eq") is not None or options.get("ineq") is not None:
         return solution
@@ -94,9 +95,8 @@ def _sides(parameters: list[Parameter], bounds: Any, layout: Layout, dtype: np.d
     return Sides(layout.unflatten(lower), layout.unflatten(upper))
 
 
-def _with_settings_held(sides: Sides, x0: Any, is_setting: np.ndarray) -> tuple[Any, Any]:
+def _with_settings_held(sides: Sides, x0: Any, held: Any) -> tuple[Any, Any]:
     """Bounds under which a later fit, such as that of a contour, is the same as this one."""
-    held = Layout.of(x0).unflatten(is_setting)
     pinned = lambda flag, start, side: jnp.asarray(start if flag.any() else side)
     return jax.tree.map(pinned, held, x0, sides.lb), jax.tree.map(pinned, held, x0, sides.ub)
 

@@ -117,7 +117,7 @@ class Finals:
     def _start_yields(self, points: Array, log: Log) -> Array:
         """Whether the fit from the start gives up a tie to a plainer form.
 
-        It does if the user did not choose it, or if a frequency has leapt, to land by uniforms.
+        It does if the user did not choose it, or if a frequency has leapt, to land by chance.
         """
         sampler = self.sampler
         is_frequency, start = sampler.flags(Role.FREQUENCY), sampler.start

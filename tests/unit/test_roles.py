@@ -14,7 +14,7 @@ pytestmark = pytest.mark.oldest
 X = np.linspace(1, 2, 50)
 
 
-def drawer_of(model, size, x=X, search=None):
+def sampler_of(model, size, x=X, search=None):
     problem = build_problem(model, np.ones(size), (x,))
     return Sampler(problem, search or Search(), jnp.ones(size))
 
@@ -37,7 +37,7 @@ def test_roles(model, roles):
     found = {}
 
     def read():
-        found.update((site.place, site.role.name) for site in drawer_of(model, size).sites)
+        found.update((site.place, site.role.name) for site in sampler_of(model, size).sites)
 
     jax.eval_shape(read)
     assert [found.get(place, "-") for place in range(size)] == roles.split()
@@ -47,7 +47,7 @@ def fresh_draws(model, size, search=None):
     def draw(x):
         uniforms = Uniforms.of(jnp.uint32(0), jnp.int32(0), (size, 200), x.dtype)
         move = Move(jnp.ones(size), np.ones(size, bool), *np.array([True, False, False, False]))
-        return drawer_of(model, size, x, search).candidates(move, uniforms)[0]
+        return sampler_of(model, size, x, search).candidates(move, uniforms)[0]
 
     return jax.jit(draw)
 
